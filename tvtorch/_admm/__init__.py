@@ -1,0 +1,1 @@
+"""The one ADMM loop, its terms and its linear solves."""

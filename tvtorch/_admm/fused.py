@@ -1,0 +1,128 @@
+"""The terms and the solve that run on the fused CPU kernels, for images with two axes.
+
+Each stands in for its plain counterpart, and they mix freely with those.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.fourier import FourierSystem
+from tvtorch._admm.loop import State
+from tvtorch._admm.system import Inverse
+from tvtorch._admm.terms import TotalVariation
+from tvtorch._fused import ops
+from tvtorch._operators.differences import Differences
+from tvtorch._operators.spectra import is_fast, wrapped
+
+
+class Kit:
+    """Makes the terms and the solve for one frame, fused wherever that is possible."""
+
+    def __init__(self, differences: Differences) -> None:
+        self.differences = differences
+        self.shape = differences.frame.shape
+        plain = differences.slopes != (1, 1) or differences.closed
+        self.fused = not plain and ops.usable(differences.frame)
+        self.work: dict[Any, Any] = {}
+
+    def variation(self, threshold: Tensor, kind: str) -> TotalVariation:
+        if self.fused and kind != "color":
+            return _Variation(self, threshold, kind)
+        return TotalVariation(self.differences, threshold, kind)
+
+    def gaussian(self, y: Tensor, stiffness: Tensor) -> "_Gaussian | None":
+        """The Gaussian data term, if it can be fused."""
+        return _Gaussian(self, y, stiffness) if self.fused and not stiffness.requires_grad else None
+
+    def fourier(self, kernel: Tensor | None) -> "_Fourier | FourierSystem":
+        """A kernel's gradient needs the spectra themselves, so torch's FFT serves to learn one."""
+        learning = kernel is not None and kernel.requires_grad and torch.is_grad_enabled()
+        if self.fused and not learning and all(is_fast(side) for side in self.differences.shape):
+            return _Fourier(self, kernel)
+        return FourierSystem(kernel, self.differences)
+
+    def planes(self, image: Tensor) -> Tensor:
+        return image.reshape(-1, *self.shape[-2:])
+
+    def shared(self, image: Tensor) -> Tensor:
+        """One plane if all images share it, and otherwise one for each."""
+        alike = image.shape[:-2].numel() == 1
+        return self.planes(image if alike else image.expand(self.shape)).contiguous()
+
+    def per_plane(self, value: Tensor) -> Tensor:
+        return value.expand(*self.shape[:-2], 1, 1).reshape(-1)
+
+
+class _Variation(TotalVariation):
+    """Its state is ``q`` and the threshold that gives ``z`` from it."""
+
+    def __init__(self, kit: Kit, threshold: Tensor, kind: str) -> None:
+        super().__init__(kit.differences, threshold, kind)
+        self.kit = kit
+        rows = threshold.shape[-2] if threshold.ndim > 1 else 1
+        self.rows = threshold.expand(*kit.shape[:-2], rows, kit.shape[-1]).contiguous()
+        self.rows = self.rows.view(-1, rows, kit.shape[-1])
+        self.extent = list(kit.differences.extent or [side + 1 for side in kit.shape[-2:]])
+
+    def start(self, view: Tensor) -> tuple[State, Tensor]:
+        (q, _), pull = super().start(view)
+        return (q, self.rows), pull
+
+    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        kit, (q, old) = self.kit, state
+        after, pull = ops.call(
+            "variation_step",
+            kit.work,
+            *(kit.planes(view), q.reshape(2, -1, *kit.shape[-2:]), old, self.rows),
+            *(kit.per_plane(relaxation), self.extent, self.kind == "isotropic"),
+        )
+        return (after.view(q.shape), self.rows), pull.view(kit.shape)
+
+
+class _Gaussian:
+    """Its state is ``q``."""
+
+    def __init__(self, kit: Kit, y: Tensor, stiffness: Tensor) -> None:
+        self.kit, self.y = kit, kit.planes(y).contiguous()
+        self.share = kit.shared(stiffness / (stiffness + 1))
+
+    def start(self, view: Tensor) -> tuple[State, Tensor]:
+        return (view,), view
+
+    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        kit = self.kit
+        after, pull = ops.call(
+            "fidelity_step",
+            kit.work,
+            *(kit.planes(view), kit.planes(state[0]), self.y, self.share),
+            kit.per_plane(relaxation),
+        )
+        return (after.view(kit.shape),), pull.view(kit.shape)
+
+
+class _Fourier:
+    def __init__(self, kit: Kit, kernel: Tensor | None) -> None:
+        self.kit, self.kernel = kit, kernel
+        frame, shape = kit.differences.frame, kit.differences.shape
+        taps = frame.new_zeros(shape) if kernel is None else wrapped(kernel.detach(), shape)
+        self.otf = torch.ops.tvtorch.spectrum(kit.shared(taps))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return FourierSystem(self.kernel, self.kit.differences).adjoint(y)
+
+    def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
+        kit = self.kit
+        rho, shift = kit.per_plane(rho).contiguous(), kit.per_plane(shift).contiguous()
+
+        def solve(
+            pull: Tensor, offset: Tensor | None, target: Tensor | None, _: Tensor
+        ) -> tuple[Tensor, Tensor | None]:
+            images = [
+                None if image is None else kit.planes(image) for image in (pull, offset, target)
+            ]
+            x, blurred = ops.call("solve", kit.work, *images, self.otf, rho, rho, shift)
+            return x.view(kit.shape), None if target is None else blurred.view(kit.shape)
+
+        return solve

@@ -1,0 +1,136 @@
+"""Generalised ADMM over a user's own terms."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.conjugate import conjugate_gradients
+from tvtorch._admm.loop import Solve, Stage, begin
+from tvtorch._admm.monitor import Watch, run_watched
+from tvtorch._admm.terms import Proximal
+from tvtorch._operators.base import Map, adjoint_of
+from tvtorch._tensors import check_range, full_precision, like, readable, result_dtype
+
+_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term ``g(G x)`` of the sum that `admm` minimises.
+
+    Attributes:
+        prox: ``prox(v, step)`` gives ``argmin_z step · g(z) + ½‖z - v‖²``. The step is ``1 / rho``.
+        operator: The linear map ``G``, or None for the identity. It keeps the batch axes in front,
+            and may change the rest of the shape. Without an ``adjoint`` method, autograd gives one.
+        rho: This term's penalty, in place of the one given to `admm`.
+    """
+
+    prox: Callable[[Tensor, Tensor], Tensor]
+    operator: Map | None = None
+    _: KW_ONLY
+    rho: Tensor | float | None = None
+
+
+def admm(
+    terms: Sequence[Term],
+    start: Tensor,
+    *,
+    rho: Tensor | float = 1.0,
+    iterations: int | None = None,
+    tol: float | None = None,
+    relaxation: Tensor | float = 1.0,
+    ndim: int | None = None,
+    progress: bool = False,
+    callback: Callable[[int, Tensor], object] | None = None,
+    return_info: bool = False,
+) -> Any:
+    """Minimise ``Σⱼ gⱼ(Gⱼ x)``, from ``zⱼ = Gⱼ start`` and ``uⱼ = 0``, by repeating::
+
+        x  = argmin Σⱼ ρⱼ‖Gⱼx - zⱼ + uⱼ‖²
+        zⱼ = proxⱼ(Gⱼx + uⱼ, 1/ρⱼ)
+        uⱼ = uⱼ + Gⱼx - zⱼ
+
+    The first line is an average if no term has an operator, and warm-started conjugate gradients
+    otherwise. Gradients flow through every iteration.
+
+    Args:
+        terms: The `Term`s.
+        start: The first ``x``.
+        rho: The penalty of each term that has none of its own.
+        iterations: How many to run: by default 200, or at most 2,000 with ``tol``.
+        tol: Each problem stops once its residual is this small.
+        relaxation: Over-relaxation, between 0 and 2.
+        ndim: The number of axes in one problem, by default 2 or all that ``start`` has. Axes
+            before those hold independent problems.
+        progress: Show a progress bar.
+        callback: Called as ``callback(iteration, x)``, counting from 1.
+        return_info: Return ``(x, info)``, with an `Info`.
+
+    Examples:
+        The lasso ``½‖x - y‖² + ‖x‖₁``:
+
+        >>> y = torch.tensor([3.0, -0.5, -2.0])
+        >>> fit = tvtorch.Term(lambda v, step: (v + step * y) / (1 + step))
+        >>> sparse = tvtorch.Term(tvtorch.prox.soft_threshold)
+        >>> tvtorch.admm([fit, sparse], y).round(decimals=3).abs()
+        tensor([2., 0., 1.])
+    """
+    watch = Watch(iterations, tol, callback, progress, return_info)
+    watch.check()
+    check_range("relaxation", relaxation, zero=False, below=2)
+    ndim = min(start.ndim, 2) if ndim is None else ndim
+    if not terms or not all(isinstance(term, Term) for term in terms):
+        raise ValueError("terms is empty or holds something else. Give a list of tvtorch.Term.")
+    if start.numel() == 0 or not 1 <= ndim <= start.ndim:
+        raise ValueError(
+            f"start has shape {tuple(start.shape)}. Give {ndim or 1} or more full axes."
+        )
+    if readable(start) and not start.isfinite().all():
+        raise ValueError("start holds NaN or infinity. Replace those values, as with 0.")
+
+    x = like(start, start)
+    penalties = [like(rho if term.rho is None else term.rho, x) for term in terms]
+    for penalty in penalties:
+        check_range("rho", penalty, zero=False)
+    splits = [_split(term, 1 / penalty) for term, penalty in zip(terms, penalties, strict=True)]
+    count = watch.count(200)
+    with full_precision(x), watch.bar(count) as tick:
+        stage = Stage(_solve(terms, penalties, x, ndim), splits, like(relaxation, x))
+        first = begin(x, splits, _views(terms, x))
+        x, residuals = run_watched(
+            [stage] * count, first, watch, tick, x.ndim - ndim, lambda x: x.to(result_dtype(start))
+        )
+    return (x, watch.info(residuals, rho=like(rho, x))) if return_info else x
+
+
+def _split(term: Term, step: Tensor) -> Proximal:
+    return Proximal(lambda q: term.prox(q, step))
+
+
+def _views(terms: Sequence[Term], x: Tensor) -> list[Tensor]:
+    return [x if term.operator is None else term.operator(x) for term in terms]
+
+
+def _solve(terms: Sequence[Term], penalties: list[Tensor], example: Tensor, ndim: int) -> Solve:
+    adjoints = [
+        torch.nn.Identity() if term.operator is None else adjoint_of(term.operator, example)
+        for term in terms
+    ]
+
+    def gather(parts: Sequence[Tensor]) -> Tensor:
+        each = zip(adjoints, penalties, parts, strict=True)
+        return torch.stack([adjoint(penalty * part) for adjoint, penalty, part in each]).sum(0)
+
+    def solve(pulls: Sequence[Tensor], x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        if all(term.operator is None for term in terms):
+            x = gather(pulls) / sum(penalties)
+        else:
+            x = conjugate_gradients(
+                lambda x: gather(_views(terms, x)), gather(pulls), x, _STEPS, ndim, lambda r: r
+            )
+        return x, _views(terms, x)
+
+    return solve

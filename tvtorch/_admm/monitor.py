@@ -1,0 +1,130 @@
+"""Watching the loop: residuals, stopping, progress and callbacks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.loop import Iterate, Stage, run
+from tvtorch._tensors import check_count, check_range, divide
+
+# The residual below which a picture no longer changes to the eye.
+_SETTLED = 3e-3
+_MOST_ITERATIONS = 2000
+
+
+@dataclass(frozen=True)
+class Info:
+    """What a solve did. Tensors have one value per image, except where a map was given.
+
+    Attributes:
+        iterations: The most that any image took.
+        residuals: ``(iterations, ...)``. How far ``z - u`` moved, relative to the size of ``x``.
+            An image that has stopped repeats its last value.
+        converged: Whether every last residual is within ``tol``, or 0.003 if there is none.
+        gamma: The weight of TV, where there is one.
+        rho: The ADMM penalty.
+        noise_std: The noise level, given or estimated, where there is one.
+        feasible: For `kadmm`, whether the subspace of each image reaches the noise ball.
+    """
+
+    iterations: int
+    residuals: Tensor
+    converged: bool
+    gamma: Tensor | None = None
+    rho: Tensor | None = None
+    noise_std: Tensor | None = None
+    feasible: Tensor | None = None
+
+
+class Watch(NamedTuple):
+    """How long to run, and who looks on."""
+
+    iterations: int | None = None
+    tol: float | None = None
+    callback: Callable[[int, Any], object] | None = None
+    progress: bool = False
+    return_info: bool = False
+
+    @property
+    def measures(self) -> bool:
+        return self.tol is not None or self.return_info
+
+    def check(self) -> None:
+        if self.iterations is not None:
+            check_count("iterations", self.iterations)
+        check_range("tol", self.tol, zero=True)
+
+    def count(self, usual: int) -> int:
+        """The most iterations to run."""
+        return self.iterations or (usual if self.tol is None else _MOST_ITERATIONS)
+
+    def info(self, residuals: Tensor, **values: Tensor | None) -> Info:
+        converged = bool((residuals[-1] <= (_SETTLED if self.tol is None else self.tol)).all())
+        known = {name: value.detach() for name, value in values.items() if value is not None}
+        return Info(len(residuals), residuals, converged, **known)
+
+    @contextmanager
+    def bar(self, total: int) -> Iterator[Callable[[], object]]:
+        """A function to call after each iteration."""
+        if not self.progress:
+            yield lambda: None
+            return
+        from tqdm.auto import tqdm
+
+        with tqdm(total=total, unit="iteration") as bar:
+            yield bar.update
+
+
+def run_watched(
+    stages: Sequence[Stage],
+    start: Iterate,
+    watch: Watch,
+    tick: Callable[[], object],
+    batch_ndim: int,
+    picture: Callable[[Tensor], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Run the loop, and give the `picture` of its ``x`` and the residuals, if they are measured.
+
+    Each image keeps the ``x`` at which it met ``tol``, however long its neighbours go on.
+    """
+    result = start.x
+    batch = result.shape[:batch_ndim]
+    running = torch.ones(batch, dtype=torch.bool, device=result.device)
+    # Copies, since the fused steps write over their outputs.
+    previous = [pull.detach().clone() for pull in start.pulls] if watch.measures else []
+    residuals: list[Tensor] = []
+    done = 0
+
+    def square(tensor: Tensor) -> Tensor:
+        return tensor.detach().square().reshape(*batch, -1).sum(-1)
+
+    def watcher(iterate: Iterate) -> bool:
+        nonlocal result, running, done
+        if watch.tol is None:
+            result = iterate.x
+        else:
+            result = torch.where(
+                running.view(*batch, *[1] * (result.ndim - batch_ndim)), iterate.x, result
+            )
+        if watch.measures:
+            moved = torch.stack(
+                [square(a - b) for a, b in zip(iterate.pulls, previous, strict=True)]
+            )
+            residual = divide(moved.sum(0), square(iterate.x) + 1e-6 * moved.sum(0)).sqrt()
+            residuals.append(torch.where(running, residual, residuals[-1]) if done else residual)
+            previous[:] = [pull.detach().clone() for pull in iterate.pulls]
+        done += 1
+        tick()
+        if watch.callback is not None:
+            watch.callback(done, picture(result))
+        if watch.tol is None:
+            return False
+        running = residuals[-1] > watch.tol
+        return not running.any()
+
+    run(stages, start, watcher)
+    return picture(result), torch.stack(residuals) if residuals else result.new_empty(0, *batch)

@@ -1,0 +1,60 @@
+"""Terms in plain PyTorch. They run on any device, and are the reference for the fused ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvtorch import prox
+from tvtorch._admm.loop import State
+from tvtorch._operators.differences import Differences
+
+
+@dataclass
+class Proximal:
+    """Any term with a prox. It starts from ``z = Gx`` and ``u = 0``."""
+
+    prox: Callable[[Tensor], Tensor]
+
+    def start(self, view: Tensor) -> tuple[State, Tensor]:
+        return (view, view), view
+
+    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        q, z = state
+        q = q.addcmul(view - z, relaxation)
+        z = self.prox(q)
+        return (q, z), z.lerp(q, -1.0)
+
+
+@dataclass
+class TotalVariation:
+    """``γ‖Dx‖``, with ``threshold = γ/ρ``. It applies ``D`` itself, and starts from ``z = u = 0``."""
+
+    differences: Differences
+    threshold: Tensor
+    kind: str
+
+    def start(self, view: Tensor) -> tuple[State, Tensor]:
+        zeros = view.new_zeros(self.differences.ndim, *view.shape)
+        return (zeros, zeros), zeros[0]
+
+    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        q, z = state
+        q = q.addcmul(self.differences(view) - z, relaxation)
+        z = self.shrink(q)
+        return (q, z), self.differences.adjoint(z.lerp(q, -1.0))
+
+    def dual(self, state: State) -> Tensor:
+        """``u``, the part of ``q`` that shrinking takes away."""
+        return state[0] - self.shrink(state[0])
+
+    def shrink(self, q: Tensor) -> Tensor:
+        penalised = self.differences.penalised
+        counted = q if penalised is None else q * penalised
+        if self.kind == "anisotropic":
+            z = prox.soft_threshold(counted, self.threshold)
+        else:
+            axes = (0, -self.differences.ndim - 1) if self.kind == "color" else 0
+            z = prox.group_threshold(counted, self.threshold, axes)
+        return z if penalised is None else torch.where(penalised, z, q)

@@ -1,0 +1,39 @@
+"""Writing a file whole or not at all."""
+
+import hashlib
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Give a hidden path to write to, which takes the file's place once all went well."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise ValueError(f"The folder {path.parent} does not exist. Create it, or write elsewhere.")
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the name of a file.")
+    partial = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.partial")
+    try:
+        yield partial
+        with open(partial, "r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partials(path: Path) -> None:
+    """Remove what a killed process left of its attempts to write this file."""
+    for partial in path.parent.glob(f"{_prefix(path)}*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def _prefix(path: Path) -> str:
+    """Short however long the name is, and free of what a pattern would read as a wildcard."""
+    return f".tvtorch-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"

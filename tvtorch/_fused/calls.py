@@ -1,0 +1,123 @@
+"""The kernels as functions of tensors. Importing this loads Numba, so it waits for the first call.
+
+Images are ``(planes, H, W)``, and coefficients ``(planes,)``. With a `Workspace`, outputs are
+written over those of the call before last, so that the loop allocates nothing.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvtorch._fused import fidelity, fourier, variation
+from tvtorch._runtime import Array, empty, parallel
+
+Workspace = dict[Any, Array]
+
+
+def spectrum(planes: Tensor) -> Tensor:
+    return torch.from_numpy(fourier.spectrum(*_arrays(planes)))
+
+
+def solve(
+    pull: Tensor,
+    offset: Tensor | None,
+    target: Tensor | None,
+    otf: Tensor,
+    gain: Tensor,
+    rho: Tensor,
+    shift: Tensor,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    given = (pull[:0] if image is None else image for image in (pull, offset, target))
+    inputs = _arrays(*given, otf, gain, rho, shift)
+    first, second = inputs[0], inputs[2]
+    room = fourier.spectrum_shape((len(first) + len(second), *first.shape[1:]))
+    x, blurred = _output(work, "x", first), _output(work, "blurred", second)
+    fourier.solve(*inputs, x, blurred, _output(work, "spectra", first, room))
+    return torch.from_numpy(x), torch.from_numpy(blurred)
+
+
+def variation_step(
+    x: Tensor,
+    before: Tensor,
+    old: Tensor,
+    new: Tensor,
+    alpha: Tensor,
+    extent: Sequence[int],
+    isotropic: bool,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(x, before, old, new, alpha)
+    after, pull = _output(work, "field", inputs[1]), _output(work, "divergence", inputs[0])
+    rows = x.shape[0] * x.shape[1]
+    parallel(variation.step, rows, x.numel(), *inputs, tuple(extent), isotropic, after, pull)
+    return torch.from_numpy(after), torch.from_numpy(pull)
+
+
+def variation_step_backward(
+    grad_after: Tensor,
+    grad_pull: Tensor,
+    before: Tensor,
+    after: Tensor,
+    old: Tensor,
+    new: Tensor,
+    alpha: Tensor,
+    extent: Sequence[int],
+    isotropic: bool,
+) -> list[Tensor]:
+    inputs = _arrays(grad_after, grad_pull, before, after, old, new, alpha)
+    grads = [_output(None, "", inputs[1]), _output(None, "", inputs[0])]
+    grads += [np.zeros_like(array) for array in inputs[4:]]
+    options = tuple(extent), isotropic
+    parallel(variation.step_backward, len(alpha), after.numel(), *inputs, *options, *grads)
+    return [torch.from_numpy(grad) for grad in grads]
+
+
+def fidelity_step(
+    view: Tensor,
+    before: Tensor,
+    y: Tensor,
+    share: Tensor,
+    alpha: Tensor,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(view, before, y, share, alpha)
+    after, pull = _output(work, "fit", inputs[1]), _output(work, "target", inputs[0])
+    parallel(fidelity.step, view.shape[0] * view.shape[1], view.numel(), *inputs, after, pull)
+    return torch.from_numpy(after), torch.from_numpy(pull)
+
+
+def fidelity_step_backward(
+    grad_after: Tensor,
+    grad_pull: Tensor,
+    before: Tensor,
+    after: Tensor,
+    share: Tensor,
+    alpha: Tensor,
+) -> list[Tensor]:
+    inputs = _arrays(grad_after, grad_pull, before, after, share, alpha)
+    grads = [*(_output(None, "", inputs[0]) for _ in range(3)), np.zeros_like(inputs[-1])]
+    parallel(fidelity.step_backward, len(alpha), after.numel(), *inputs, *grads)
+    return [torch.from_numpy(grad) for grad in grads]
+
+
+def _arrays(*tensors: Tensor) -> list[Array]:
+    return [tensor.detach().contiguous().numpy() for tensor in tensors]
+
+
+def _output(
+    work: Workspace | None, name: str, beside: Array, shape: tuple[int, ...] | None = None
+) -> Array:
+    """Room for a result, by default shaped like the input ``beside``, and never in its place."""
+    shape = beside.shape if shape is None else shape
+    if work is None:
+        return empty(shape, beside.dtype)
+    key = name, shape, False
+    if key in work and np.may_share_memory(work[key], beside):
+        key = name, shape, True
+    if key not in work:
+        work[key] = empty(shape, beside.dtype)
+    return work[key]

@@ -1,0 +1,66 @@
+"""The step of the Gaussian data term on the CPU, and its backward.
+
+With the prox ``v(q) = q + share (y - q)``::
+
+    after = before + alpha (view - v(before))
+    pull = 2 v(after) - after
+
+All arrays are ``(planes, H, W)``, but ``share`` may have one plane.
+"""
+
+from tvtorch._runtime import Array, compiled
+
+
+@compiled
+def step(
+    start: int,
+    stop: int,
+    view: Array,
+    before: Array,
+    y: Array,
+    share: Array,
+    alpha: Array,
+    after: Array,
+    pull: Array,
+) -> None:
+    """Work on a range of rows, counted through all planes."""
+    _, height, width = view.shape
+    for row in range(start, stop):
+        p, i = divmod(row, height)
+        blurred, old, data, shares = view[p, i], before[p, i], y[p, i], share[p % len(share), i]
+        new, out, rate = after[p, i], pull[p, i], alpha[p]
+        for j in range(width):
+            q = old[j] + rate * (blurred[j] - old[j] - shares[j] * (data[j] - old[j]))
+            new[j], out[j] = q, q + (shares[j] + shares[j]) * (data[j] - q)
+
+
+@compiled
+def step_backward(
+    start: int,
+    stop: int,
+    grad_after: Array,
+    grad_pull: Array,
+    before: Array,
+    after: Array,
+    share: Array,
+    alpha: Array,
+    grad_view: Array,
+    grad_before: Array,
+    grad_y: Array,
+    grad_alpha: Array,
+) -> None:
+    """Work on a range of planes, adding to the gradient of ``alpha``."""
+    _, height, width = before.shape
+    for p in range(start, stop):
+        rate = alpha[p]
+        for i in range(height):
+            direct, pulled, shares = grad_after[p, i], grad_pull[p, i], share[p % len(share), i]
+            to_view, to_before, to_y = grad_view[p, i], grad_before[p, i], grad_y[p, i]
+            old, new, total = before[p, i], after[p, i], rate - rate
+            for j in range(width):
+                twice = (shares[j] + shares[j]) * pulled[j]
+                g = direct[j] + pulled[j] - twice
+                drawn = rate * shares[j] * g
+                to_view[j], to_before[j], to_y[j] = rate * g, g - rate * g + drawn, twice - drawn
+                total += g * (new[j] - old[j])
+            grad_alpha[p] += total / rate

@@ -1,0 +1,1 @@
+"""The layers, which hold parameters and leave the work to the functions."""

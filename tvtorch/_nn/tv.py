@@ -1,0 +1,230 @@
+"""`TVDeconv` and `TVDenoise`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.monitor import Watch
+from tvtorch._nn.base import SolverLayer, positive, precise, summary
+from tvtorch._operators.kernel import hold
+from tvtorch._restore.blur import blur_ndim
+from tvtorch._restore.calibration import RELAXATION, Setting
+from tvtorch._restore.containers import Container
+from tvtorch._restore.model import Bounds, Model
+from tvtorch._restore.solver import restore
+from tvtorch._tensors import as_tensor, check_range, like, readable
+
+
+class _TVLayer(SolverLayer):
+    log_gamma: Tensor
+    log_rho: Tensor
+    logit_relaxation: Tensor
+    automatic: Tensor
+    weights: Tensor | None
+    noise_std: Tensor | None
+
+    def __init__(
+        self,
+        blur: Any = None,
+        *,
+        gamma: Tensor | float | None = None,
+        noise_std: Tensor | float | None = None,
+        rho: Tensor | float | None = None,
+        iterations: int | None = None,
+        tol: float | None = None,
+        relaxation: Tensor | float | None = None,
+        tv: str = "isotropic",
+        boundary: str | None = None,
+        noise: str = "gaussian",
+        weights: Any = None,
+        bounds: Bounds | None = None,
+        spacing: Sequence[float] | None = None,
+        ndim: int | None = None,
+        channel_axis: int | None = None,
+        tile: int | Sequence[int] | None = None,
+        progress: bool = False,
+        callback: Callable[[int, Any], object] | None = None,
+        learn: str | Iterable[str] = ("gamma", "rho"),
+        per_iteration: bool = False,
+        channels: int | None = None,
+        backward: str = "unroll",
+    ) -> None:
+        names = "gamma", "rho", "relaxation", "blur"
+        super().__init__(learn, names, iterations, per_iteration, channels)
+        self._model = Model(tv, boundary, noise, bounds, spacing, ndim, tile, backward)
+        self._watch = Watch(iterations, tol, callback, progress)
+        self._watch.check()
+        self.channel_axis = channel_axis
+        if per_iteration and backward == "implicit":
+            raise ValueError(
+                'With per_iteration there is no fixed point for backward="implicit" to '
+                'differentiate. Use backward="checkpoint".'
+            )
+        if channels is not None and tv == "color":
+            raise ValueError(
+                'tv="color" couples the channels. Leave channels out, or choose another tv.'
+            )
+        self._hold_blur(blur, ndim)
+
+        for name, value in (("gamma", gamma), ("rho", rho)):
+            value = precise(1.0 if value is None else value, name)
+            check_range(name, value, zero=name == "gamma")
+            self._hold(f"log_{name}", name, value.clamp_min(1e-30).log())
+        alpha = precise(RELAXATION if relaxation is None else relaxation, "relaxation")
+        check_range("relaxation", alpha, zero=False, below=2)
+        self._hold("logit_relaxation", "relaxation", (alpha / 2).logit())
+        # The state says what its numbers mean, and a copy on the host spares forward a read.
+        self._automatic = gamma is None, rho is None
+        self.register_buffer("automatic", torch.tensor(self._automatic, dtype=self.log_rho.dtype))
+        for name, value in (("weights", weights), ("noise_std", noise_std)):
+            if value is None:
+                self.register_buffer(name, None)
+            else:
+                tensor = (
+                    torch.tensor(float(value))
+                    if isinstance(value, int | float)
+                    else as_tensor(value, name)
+                )
+                check_range(name, like(tensor, tensor), zero=True)
+                hold(self, name, tensor)
+
+    @property
+    def gamma(self) -> Tensor:
+        """The weight of TV. If none was given, this is a factor on the automatic one."""
+        return self.log_gamma.exp()
+
+    @property
+    def rho(self) -> Tensor:
+        """The ADMM penalty. If none was given, this is a factor on the automatic one."""
+        return self.log_rho.exp()
+
+    @property
+    def relaxation(self) -> Tensor:
+        """The over-relaxation, between 0 and 2."""
+        return 2 * self.logit_relaxation.sigmoid()
+
+    def extra_repr(self) -> str:
+        parts = [
+            f"{name}={'automatic × ' if automatic else ''}{summary(getattr(self, name))}"
+            for name, automatic in zip(("gamma", "rho"), self._automatic, strict=True)
+        ]
+        options = asdict(self._model) | {"iterations": self.iterations, "learn": self.learn}
+        options |= {"channels": self.channels, "per_iteration": self.per_iteration or None}
+        parts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
+        return ", ".join([*parts, f"relaxation={summary(self.relaxation)}"])
+
+    def _solve(
+        self, image: Any, blur: Any, gamma: Any, noise_std: Any, weights: Any, return_info: bool
+    ) -> Any:
+        container, model = Container.for_blur(image, blur, self.channel_axis, self._model)
+        y = container.tensor
+        ndim = blur_ndim(blur, model.ndim, y.ndim)
+        one = like(1.0, y)
+        gammas, rhos = (
+            Setting(None if automatic else one, self._spread(positive(logarithm, y), y, ndim))
+            for automatic, logarithm in zip(
+                self._automatic, (self.log_gamma, self.log_rho), strict=True
+            )
+        )
+        if gamma is not None:
+            if not isinstance(gamma, Tensor):
+                check_range("gamma", gamma, zero=True)
+            # The layer's own gamma stays in the graph, since DDP waits for every gradient.
+            gammas = Setting(container.beside("gamma", gamma), [1 + 0 * gammas.factors[0].sum()])
+        alphas = self._spread(2 * like(self.logit_relaxation, y).sigmoid(), y, ndim)
+        with container.recording():
+            x, info = restore(
+                *(
+                    y,
+                    blur,
+                    model,
+                    container.watching(self._watch._replace(return_info=return_info)),
+                ),
+                weights=container.beside("weights", self.weights if weights is None else weights),
+                noise_std=container.beside(
+                    "noise_std", self.noise_std if noise_std is None else noise_std
+                ),
+                gamma=gammas,
+                rho=rhos,
+                relaxation=Setting(one, alphas),
+            )
+        return (container.wrap(x), info) if return_info else container.wrap(x)
+
+    def _config(self) -> dict[str, Any]:
+        own = {"tol": self._watch.tol, "channel_axis": self.channel_axis}
+        return super()._config() | asdict(self._model) | own
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **options: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *rest, **options)
+        flags = state.get(prefix + "automatic")
+        if flags is not None and flags.shape == (2,) and readable(flags):
+            self._automatic = bool(flags[0] > 0.5), bool(flags[1] > 0.5)
+
+
+class TVDeconv(_TVLayer):
+    """The iterations of `deconvolve`, as a layer whose parameters train.
+
+    It takes the options of `deconvolve`, and those below. A ``gamma`` or ``rho`` that is given is
+    the parameter's first value. If it is left out, the layer learns a factor on the automatic one,
+    and so serves any noise level and units. ``forward`` reads no values on the host, unless ``tol``
+    or ``return_info`` asks it to, and so does not look for NaN.
+
+    Args:
+        blur: A kernel or an operator, or None to give one in each call.
+        learn: Which of ``"gamma"``, ``"rho"``, ``"relaxation"`` and ``"blur"`` train. A learned
+            kernel stays non-negative and sums to 1.
+        per_iteration: Keep gamma, rho and the relaxation for each iteration.
+        channels: Keep them for each of this many channels.
+        backward: ``"unroll"``; ``"checkpoint"``, for the same gradients from about √iterations
+            saved states; or ``"implicit"``, for those of the fixed point in constant memory.
+
+    Examples:
+        >>> layer = tvtorch.TVDeconv(tvtorch.kernels.disk(2), gamma=0.01, iterations=10)
+        >>> layer(torch.rand(2, 3, 32, 32)).square().mean().backward()
+        >>> layer.log_gamma.grad.shape
+        torch.Size([])
+    """
+
+    def forward(
+        self,
+        image: Any,
+        blur: Any = None,
+        *,
+        gamma: Tensor | float | None = None,
+        noise_std: Tensor | float | None = None,
+        weights: Any = None,
+        return_info: bool = False,
+    ) -> Any:
+        """Restore the image. What is given here stands in for the layer's own, in this call.
+
+        ``blur`` may hold one kernel for each sample, and ``gamma`` may be a map.
+        """
+        return self._solve(image, self._blur_for(blur), gamma, noise_std, weights, return_info)
+
+
+class TVDenoise(_TVLayer):
+    """The iterations of `denoise`, as a layer. It takes the options of `TVDeconv`, less the blur.
+
+    Examples:
+        >>> layer = tvtorch.TVDenoise(gamma=0.1, iterations=5, per_iteration=True, channels=3)
+        >>> layer.gamma.shape
+        torch.Size([5, 3])
+    """
+
+    def __init__(self, *, boundary: str = "reflect", **options: Any) -> None:
+        super().__init__(None, boundary=boundary, **options)
+
+    def forward(
+        self,
+        image: Any,
+        *,
+        gamma: Tensor | float | None = None,
+        noise_std: Tensor | float | None = None,
+        weights: Any = None,
+        return_info: bool = False,
+    ) -> Any:
+        """Restore the image. What is given here stands in for the layer's own, in this call."""
+        return self._solve(image, None, gamma, noise_std, weights, return_info)

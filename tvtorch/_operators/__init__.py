@@ -1,0 +1,1 @@
+"""Linear operators, and the index arithmetic that they share."""

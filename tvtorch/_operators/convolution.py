@@ -1,0 +1,76 @@
+"""The same blur everywhere."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tvtorch._operators.base import Operator
+from tvtorch._operators.boundary import BOUNDARIES, extend, fold, pad_to
+from tvtorch._operators.kernel import Kernel, fitted
+from tvtorch._operators.spectra import fast_length, transfer
+from tvtorch._tensors import check_choice, last
+
+
+class Convolution(Operator):
+    """``k ∗ x``, centred on index ``size // 2`` as ``scipy.ndimage.convolve`` has it.
+
+    Args:
+        kernel: ``(w,)``, ``(h, w)``, ``(B or 1, C or 1, h, w)`` or ``(B or 1, C or 1, d, h, w)``.
+            It is normalised to sum 1, and may be larger than the image.
+        boundary: ``"periodic"``, ``"reflect"`` (the edge pixel is repeated) or ``"zero"``.
+        ndim: The number of blurred axes, which a kernel with three axes leaves open.
+
+    Examples:
+        >>> blur = tvtorch.Convolution(torch.tensor([1.0, 2.0, 1.0]), boundary="zero")
+        >>> blur(torch.tensor([4.0, 8.0, 4.0]))
+        tensor([4., 6., 4.])
+    """
+
+    def __init__(self, kernel: Any, boundary: str = "periodic", *, ndim: int | None = None) -> None:
+        super().__init__()
+        check_choice("boundary", boundary, BOUNDARIES)
+        self.taps = Kernel(kernel, ndim)
+        self.ndim = self.taps.ndim
+        self.boundary = boundary
+
+    @property
+    def kernel(self) -> Tensor:
+        """The kernel, normalised to sum 1."""
+        return self.taps()
+
+    def extra_repr(self) -> str:
+        return f"boundary={self.boundary!r}"
+
+    def _blur(self, x: Tensor) -> Tensor:
+        kernel = fitted(self.kernel, x, self.ndim)
+        image = (..., *(slice(side) for side in x.shape[-self.ndim :]))
+        for axis in last(self.ndim):
+            positions = frame_positions(x, axis, kernel.shape[axis])
+            x = extend(x, positions, axis, self.boundary)
+        return filtered(x, transfer(kernel, x.shape[-self.ndim :]), self.ndim)[image]
+
+    def _transpose(self, y: Tensor) -> Tensor:
+        kernel = fitted(self.kernel, y, self.ndim)
+        positions = [frame_positions(y, axis, kernel.shape[axis]) for axis in last(self.ndim)]
+        frame = tuple(len(line) for line in positions)
+        x = filtered(pad_to(y, frame), transfer(kernel, frame).conj(), self.ndim)
+        for axis in last(self.ndim):
+            x = fold(x, positions[axis], axis, self.boundary, y.shape[axis])
+        return x
+
+
+def frame_positions(image: Tensor, axis: int, taps: int) -> Tensor:
+    """Positions along a frame on which this many taps wrap nothing into the image.
+
+    The image comes first, and what lies before it comes last.
+    """
+    length = fast_length(image.shape[axis] + taps - 1)
+    before = (length - image.shape[axis]) // 2
+    return (torch.arange(length, device=image.device) + before) % length - before
+
+
+def filtered(x: Tensor, spectrum: Tensor, ndim: int) -> Tensor:
+    """Multiply the real FFT of the last axes by the spectrum."""
+    axes = last(ndim)
+    return torch.fft.irfftn(torch.fft.rfftn(x, dim=axes) * spectrum, x.shape[-ndim:], dim=axes)

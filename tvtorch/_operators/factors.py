@@ -1,0 +1,147 @@
+"""The square factors of a Kronecker product, which multiply along one axis of an image."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tvtorch._operators.boundary import extend, source
+from tvtorch._operators.kernel import hold
+from tvtorch._tensors import like, readable
+
+_BLOCK = 32
+
+
+class Factor(nn.Module):
+    """A matrix that is defined by one tensor, ``values``."""
+
+    values: Tensor
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        hold(self, "values", values)
+        self._spectral: tuple[Tensor, int, tuple[Tensor, Tensor]] | None = None
+
+    def forward(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """Multiply the second-last axis by the matrix or its transpose."""
+        band = self.band(x)
+        if band is not None:
+            return _band_product(_band_transpose(band) if transpose else band, x)
+        matrix = like(self.values, x)
+        return (matrix.T if transpose else matrix) @ x
+
+    def band(self, x: Tensor) -> Tensor | None:
+        """Entry ``[i, j]`` multiplies sample ``i + j - reach``, modulo the length. None if dense."""
+        raise NotImplementedError
+
+    def learn(self) -> None:
+        self.values = nn.Parameter(self.values.detach().clone())
+
+    def matrix(self, x: Tensor) -> Tensor:
+        return self(like(torch.eye(len(self.values), device=x.device), x))
+
+    def eigen(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues and eigenvectors of ``MᵀM``, without gradients.
+
+        Finding them waits for a GPU, so those of a fixed matrix are kept until it changes.
+        """
+        values = self.values
+        keep = readable(x) and not values.requires_grad and not values.is_inference()
+        if keep and self._spectral is not None:
+            owner, version, kept = self._spectral
+            same_kind = kept[0].dtype == x.dtype and kept[0].device == x.device
+            if owner is values and version == values._version and same_kind:
+                return kept
+        with torch.inference_mode(False), torch.no_grad():
+            matrix = self.matrix(x).detach()
+            eigenvalues, vectors = torch.linalg.eigh(matrix.T @ matrix)
+        if keep:
+            self._spectral = values, values._version, (eigenvalues, vectors)
+        return eigenvalues, vectors
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_spectral": None}
+
+
+class MatrixFactor(Factor):
+    """A matrix given in full. One that is fixed and banded is applied by its band."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix)
+        self._measure()
+
+    def band(self, x: Tensor) -> Tensor | None:
+        length = len(self.values)
+        if self.values.requires_grad or 2 * self.reach + _BLOCK >= length:
+            return None
+        columns = _band_columns(length, self.reach, self.values.device)
+        return like(self.values.gather(1, columns % length), x)
+
+    def extra_repr(self) -> str:
+        return f"side={len(self.values)}"
+
+    def _measure(self) -> None:
+        self.reach = length = len(self.values)
+        if readable(self.values) and not self.values.requires_grad and self.values.any():
+            rows, columns = self.values.nonzero(as_tuple=True)
+            distance = (rows - columns).abs()
+            self.reach = int(torch.minimum(distance, length - distance).max())
+
+    def learn(self) -> None:
+        super().learn()
+        self._measure()
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        super()._load_from_state_dict(*arguments, **options)
+        self._measure()
+
+
+class GaussianFactor(Factor):
+    """Each row is a Gaussian on the diagonal. ``values`` are the widths, whose sign is ignored."""
+
+    def __init__(self, sigma: Tensor, size: int, boundary: str) -> None:
+        super().__init__(sigma)
+        self.size, self.boundary = size, boundary
+
+    def band(self, x: Tensor) -> Tensor:
+        length, reach = len(self.values), self.size // 2
+        columns = _band_columns(length, reach, x.device)
+        rows = columns[:, reach, None]
+        variance = like(self.values, x)[:, None].square().clamp_min(1e-6)
+        exponent = -0.5 * (columns - rows)[:, : self.size].square() / variance
+        # Tails that no sum can see would only make slow denormal numbers.
+        taps = torch.where(exponent > -50, exponent.softmax(1), 0)
+        taps = F.pad(taps, (0, 1 - self.size % 2))
+        if self.boundary == "periodic":
+            return taps
+        copied = source(columns, length, self.boundary)
+        if self.boundary == "zero":
+            return taps * (copied == columns)
+        return torch.zeros_like(taps).scatter_add(1, copied - rows + reach, taps)
+
+    def extra_repr(self) -> str:
+        return f"side={len(self.values)}, size={self.size}, boundary={self.boundary!r}"
+
+
+def _band_columns(length: int, reach: int, device: torch.device) -> Tensor:
+    rows = torch.arange(length, device=device)
+    return rows[:, None] + torch.arange(-reach, reach + 1, device=device)
+
+
+def _band_transpose(band: Tensor) -> Tensor:
+    length, width = band.shape
+    return band.flip(1).gather(0, _band_columns(length, width // 2, band.device) % length)
+
+
+def _band_product(band: Tensor, x: Tensor) -> Tensor:
+    """Multiply by small dense blocks along the diagonal, which suit BLAS."""
+    length, width = band.shape
+    count, span = -(-length // _BLOCK), _BLOCK + width - 1
+    # Rows padded to span + 1 and read back at span each slide one place to the right.
+    rows = F.pad(band, (0, _BLOCK, 0, count * _BLOCK - length)).reshape(count, -1)
+    blocks = rows[:, : _BLOCK * span].reshape(count, _BLOCK, span)
+    starts = torch.arange(count, device=x.device)[:, None] * _BLOCK - width // 2
+    positions = (starts + torch.arange(span, device=x.device)).flatten()
+    windows = extend(x, positions, -2, "periodic").unflatten(-2, (count, span))
+    return (blocks @ windows).flatten(-3, -2)[..., :length, :]

@@ -1,0 +1,1 @@
+"""The functions: they check input, choose defaults and build terms."""

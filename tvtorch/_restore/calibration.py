@@ -1,0 +1,113 @@
+"""Automatic gamma and rho, and the units in which a problem is solved.
+
+The solver sees ``(y - offset) / scale``, which has the contrast of a usual photograph in [0, 1],
+and a data term weighted to have a curvature of about 1. One set of rules then serves any units.
+`benchmarks/fit_defaults.py` fits the rule for gamma.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvtorch._restore.model import Model
+from tvtorch._restore.statistics import Statistics, measure
+from tvtorch._tensors import last, like
+
+RELAXATION = 1.8
+# Even a clean image has rounding errors and borders, which need some TV.
+_LEAST_NOISE = 5e-4
+
+
+class Setting(NamedTuple):
+    """A parameter: its value or None for the automatic one, times a factor for each iteration."""
+
+    value: Tensor | None = None
+    factors: Sequence[Tensor | float] = (1.0,)
+
+
+class Calibration(NamedTuple):
+    """Tensors that broadcast to the image. A list has one for all iterations, or one for each."""
+
+    offset: Tensor
+    scale: Tensor
+    strength: Tensor  # The factor on the data term, and so on the whole objective.
+    gamma: list[Tensor]
+    rho: list[Tensor]
+    relaxation: list[Tensor]
+
+
+def calibrate(
+    image: Tensor,
+    weights: Tensor | None,
+    model: Model,
+    ndim: int,
+    *,
+    sharpness: Tensor,
+    keeps_offset: bool,
+    noise_std: Tensor | None,
+    gamma: Setting,
+    rho: Setting,
+    relaxation: Setting,
+) -> tuple[Calibration, dict[str, Tensor]]:
+    """The solver's numbers, and the same in the user's units, by the names that `Info` has.
+
+    ``sharpness`` is the kernel's 2-norm, and ``keeps_offset`` says that the blur keeps constants.
+    """
+    found = measure(image, ndim, weights, model.noise)
+    if noise_std is not None:
+        found = found._replace(noise=noise_std)
+    if model.tv == "color":
+        found = Statistics(*(_across_channels(value, ndim) for value in found))
+        sharpness = _across_channels(sharpness, ndim)
+    scale = found.scale
+    sigma = ((found.noise / scale).square() + _LEAST_NOISE**2).sqrt()
+    automatic = automatic_gamma(sigma, found.detail / scale, sharpness, ndim)
+    if model.tv == "anisotropic":
+        automatic = automatic * (0.8 ** (ndim - 1))
+    if model.tv == "color":
+        automatic = automatic * image.shape[-ndim - 1] ** 0.5
+
+    # The loss of photon noise has a curvature of 1 / level, and that of impulses about 1 / sigma.
+    strength = torch.ones_like(scale)
+    if model.noise == "poisson":
+        strength = (found.mean / scale).clamp_min(1e-6)
+    if model.noise == "impulse":
+        strength = sigma + 0.01
+        automatic = automatic * strength / sigma * (1 + 2 * found.outliers)
+    strength = strength / found.confidence
+    to_gamma = strength / scale if model.noise == "gaussian" else strength
+    to_rho = to_gamma * scale
+
+    base = automatic if gamma.value is None else gamma.value * to_gamma
+    gammas = [base * factor for factor in gamma.factors]
+    if rho.value is None:
+        bases = [automatic_rho(value, ndim) for value in gammas]
+    else:
+        bases = [rho.value * to_rho]
+    count = max(len(bases), len(rho.factors))
+    rhos = [bases[i % len(bases)] * rho.factors[i % len(rho.factors)] for i in range(count)]
+    alpha = like(RELAXATION, image) if relaxation.value is None else relaxation.value
+    offset = found.mean if keeps_offset and model.noise != "poisson" else torch.zeros_like(scale)
+    numbers = Calibration(
+        offset, scale, strength, gammas, rhos, [alpha * f for f in relaxation.factors]
+    )
+    return numbers, {
+        "gamma": gammas[0] / to_gamma,
+        "rho": rhos[0] / to_rho,
+        "noise_std": found.noise,
+    }
+
+
+def automatic_gamma(sigma: Tensor, detail: Tensor, sharpness: Tensor, ndim: int) -> Tensor:
+    """More noise asks for more TV. So do a plainer scene and a milder blur."""
+    return 1e-3 * (sigma / 0.01) ** 1.45 * (sharpness / 0.18) ** 0.5
+
+
+def automatic_rho(gamma: Tensor, ndim: int) -> Tensor:
+    return (20 * gamma.mean(last(ndim), keepdim=True)).clamp(1e-6, 1e2)
+
+
+def _across_channels(value: Tensor, ndim: int) -> Tensor:
+    return value.mean(-ndim - 1, keepdim=True) if value.ndim > ndim else value

@@ -1,0 +1,112 @@
+"""The loop with a learned prior in the place of TV's prox.
+
+Trained weights depend on every constant here, so none is shared with the rules of `deconvolve`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.fused import Kit
+from tvtorch._admm.loop import Iterate, Split, Stage, State, begin, finish, run
+from tvtorch._admm.system import x_update
+from tvtorch._operators.differences import Differences
+from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
+from tvtorch._restore.frame import Frame
+from tvtorch._tensors import like
+
+_WARM_UP = 12
+_THRESHOLD = 0.05
+_WARM_PENALTY = 0.1
+
+# From 4 input channels, the condition and the features so far: 3 output channels, a logarithmic
+# factor on rho, and the new features.
+Network = Callable[[Tensor, Tensor, State], tuple[Tensor, Tensor, State]]
+
+
+def restore_planes(
+    y: Tensor,
+    kernel: Tensor,
+    sigma: Tensor,
+    embed: Callable[[Tensor], Tensor],
+    networks: Sequence[Network],
+    penalties: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """Restore ``(B, 1, H, W)`` planes, of mean 0 and usual contrast, under the unknown boundary.
+
+    A few TV iterations fill in the margin, at little cost. Each stage after them has a network for
+    its prox, and a data term of penalty 1, whose pull is simply ``y`` wherever that was seen.
+    """
+    frame = _frame(y, kernel)
+    y, seen = frame.embed(y), frame.place(y.new_ones(1, 1, 1, 1))
+    kit = Kit(Differences(y, (1, 1), frame.shape))
+    system, rho = kit.fourier(kernel), 0.02 * (sigma / 0.01) ** 1.45
+
+    variation = kit.variation(like(_THRESHOLD, y), "isotropic")
+    terms = [variation, kit.gaussian(y, seen / _WARM_PENALTY)]
+    solve = x_update(system, rho / _WARM_PENALTY, split=True)
+    warm = run([Stage(solve, terms, like(1.8, y))] * _WARM_UP, begin(y, terms, [y, y]))
+
+    condition = embed(_describe(kernel, sigma, rho))
+    factors = penalties(condition).exp()[..., None, None, None].unbind(1)
+    solves = [solve, *(x_update(system, 2 * rho * factor, split=True) for factor in factors)]
+    data, unit = kit.gaussian(y, seen), 0.1 * (sigma / 0.01) ** 0.4
+    priors: list[Split] = [_Prior(net, kit.differences, condition, unit, seen) for net in networks]
+    stages = [Stage(s, [p, data], like(1.0, y)) for s, p in zip(solves, priors, strict=False)]
+    start = Iterate(warm.x, [(variation.dual(warm.states[0]) / 2,), warm.states[1]], warm.pulls)
+    return frame.crop(finish(stages[-1]._replace(solve=solves[-1]), run(stages, start)))
+
+
+@dataclass
+class _Prior:
+    """A term on ``D x``: soft shrinkage, gated and corrected by a network.
+
+    Its state is the dual ``u``, followed by the features that one network hands to the next.
+    """
+
+    network: Network
+    differences: Differences
+    condition: Tensor
+    unit: Tensor  # The size of the gradients that the noise can hide.
+    seen: Tensor
+
+    def start(self, view: Tensor) -> tuple[State, Tensor]:
+        return (view.new_zeros(2, *view.shape),), torch.zeros_like(view)
+
+    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        D, u = self.differences, state[0]
+        slopes = D(view)
+        inside = slopes * D.penalised
+        scaled = [part / self.unit for part in (*inside.unbind(), D.adjoint(u))]
+        inputs = torch.stack([*scaled, self.seen.expand(view.shape)], -1)[:, 0].permute(0, 3, 1, 2)
+        outputs, features = self.network(inputs, self.condition, state[1:])
+        outputs = like(outputs, view).transpose(0, 1)[:, :, None]
+        q = inside + u
+        share = _THRESHOLD * (q.square().sum(0) + _THRESHOLD**2).rsqrt() * outputs[0].sigmoid()
+        after = (share * q).addcmul(outputs[1:], 0.2 * self.unit) * D.penalised
+        return (after, *features), D.adjoint((slopes + u).sub(after, alpha=2))
+
+
+def _frame(y: Tensor, kernel: Tensor) -> Frame:
+    """The image in the middle of a margin, all of which the prior covers."""
+    image = tuple(y.shape[-2:])
+    shape = tuple(
+        fast_length(n + max(k, 9) - 1) for n, k in zip(image, kernel.shape[-2:], strict=True)
+    )
+    origin = tuple((side - n) // 2 for side, n in zip(shape, image, strict=True))
+    return Frame(image, shape, origin, shape)
+
+
+def _describe(kernel: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
+    """Six numbers on each problem: the noise, and which frequencies the blur lets through."""
+    side = 64
+    passed = power(transfer(kernel, (side, side)))
+    passed = passed / (passed + rho * laplacian(sigma, (side, side), (1, 1)))
+    angles = like(torch.arange(side, device=sigma.device), sigma) * (2 * math.pi / side)
+    down, across = angles[:, None], angles[: side // 2 + 1]
+    waves = [(a * down + b * across).cos() for a, b in ((0, 0), (1, 0), (0, 1), (1, 1), (1, -1))]
+    moments = 4 * (passed * torch.stack(waves)).mean((-2, -1))
+    return torch.cat([(sigma / 0.01).log().flatten(1), moments], 1)

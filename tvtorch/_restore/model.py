@@ -1,0 +1,78 @@
+"""The options that define a TV problem, as opposed to the numbers in it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tvtorch._admm.backward import BACKWARDS
+from tvtorch._admm.fidelity import NOISES
+from tvtorch._operators.boundary import BOUNDARIES
+from tvtorch._tensors import check_choice, check_count, check_range
+
+Bounds = tuple[float | None, float | None]
+VARIATIONS = ("isotropic", "anisotropic", "color")
+
+
+@dataclass(frozen=True)
+class Model:
+    """Checked options. `tvtorch.deconvolve` describes them."""
+
+    tv: str = "isotropic"
+    boundary: str | None = None
+    noise: str = "gaussian"
+    bounds: Bounds | None = None
+    spacing: Sequence[float] | None = None
+    ndim: int | None = None
+    tile: int | Sequence[int] | None = None
+    backward: str = "unroll"
+
+    def __post_init__(self) -> None:
+        check_choice("tv", self.tv, VARIATIONS)
+        check_choice("noise", self.noise, NOISES)
+        check_choice("backward", self.backward, BACKWARDS)
+        check_bounds(self.bounds)
+        check_tile(self.tile)
+        if self.boundary is not None:
+            check_choice("boundary", self.boundary, ("unknown", *BOUNDARIES))
+        if self.ndim not in (None, 1, 2, 3):
+            raise ValueError(f"ndim is {self.ndim!r}. Give 1, 2 or 3.")
+        if self.spacing is not None:
+            if not hasattr(self.spacing, "__len__"):
+                raise ValueError(f"spacing is {self.spacing!r}. Give one length for each axis.")
+            for length in self.spacing:
+                check_range("spacing", length, zero=False)
+
+    def slopes(self, ndim: int) -> tuple[float, ...]:
+        """The factor on each axis's differences. Only the ratios of the spacing count."""
+        if self.spacing is None:
+            return (1.0,) * ndim
+        if len(self.spacing) != ndim:
+            raise ValueError(
+                f"spacing has {len(self.spacing)} lengths for {ndim} axes. Give one for each."
+            )
+        return tuple(float(min(self.spacing) / length) for length in self.spacing)
+
+
+def check_bounds(bounds: Bounds | None) -> None:
+    if bounds is None:
+        return
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds is {bounds!r}. Give (low, high), where either may be None.")
+    low, high = bounds
+    if not (-math.inf if low is None else low) <= (math.inf if high is None else high):
+        raise ValueError(f"bounds is {bounds!r}, which holds no value. Give low <= high.")
+
+
+def finite_bounds(bounds: Bounds | None) -> Bounds:
+    """The bounds that bind, with None for the others."""
+    low, high = (None, None) if bounds is None else bounds
+    return (
+        None if low is None or low == -math.inf else float(low),
+        None if high is None or high == math.inf else float(high),
+    )
+
+
+def check_tile(tile: int | Sequence[int] | None) -> None:
+    if tile is not None:
+        for side in tile if isinstance(tile, Sequence) else [tile]:
+            check_count("tile", side)

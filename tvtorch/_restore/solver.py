@@ -1,0 +1,162 @@
+"""TV restoration of tensors: what the functions and the layers share."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.backward import BACKWARDS, unroll
+from tvtorch._admm.monitor import Info, Watch, run_watched
+from tvtorch._restore import problem
+from tvtorch._restore.blur import Blur, blur_ndim, describe
+from tvtorch._restore.calibration import Calibration, Setting, calibrate
+from tvtorch._restore.checks import check_shape, fit_map, fit_per_image
+from tvtorch._restore.model import Model
+from tvtorch._restore.pieces import Piece, pieces
+from tvtorch._tensors import full_precision, like, result_dtype, working_dtype
+
+
+def restore(
+    image: Tensor,
+    given_blur: Any,
+    model: Model,
+    watch: Watch,
+    *,
+    weights: Tensor | None = None,
+    noise_std: Tensor | float | None = None,
+    gamma: Setting,
+    rho: Setting,
+    relaxation: Setting,
+    may_read: bool = False,
+) -> tuple[Tensor, Info | None]:
+    """Solve. Unless ``may_read``, or the watch measures, no value is read on the host."""
+    ndim = blur_ndim(given_blur, model.ndim, image.ndim)
+    together = ndim + (model.tv == "color")
+    check_shape(image, ndim, together)
+    if weights is not None:
+        weights = fit_map("weights", weights, image, convert=False)
+    if noise_std is not None:
+        noise_std = fit_per_image("noise_std", noise_std, image, ndim)
+    gamma, rho, relaxation = _fitted(gamma, rho, relaxation, image, ndim, together)
+
+    with full_precision(image):
+        blur = describe(
+            given_blur, image, model, ndim, weighted=weights is not None, may_read=may_read
+        )
+        numbers, used = calibrate(
+            *(image, weights, model, ndim),
+            sharpness=blur.sharpness,
+            keeps_offset=blur.keeps_offset,
+            noise_std=noise_std,
+            gamma=gamma,
+            rho=rho,
+            relaxation=relaxation,
+        )
+        inputs = [image, blur.sharpness, numbers.strength, *numbers.gamma, *numbers.rho]
+        inputs += numbers.relaxation + ([] if weights is None else [weights])
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+            x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
+        else:
+            with torch.no_grad():
+                x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
+
+    if not watch.return_info:
+        return x.to(result_dtype(image)), None
+    report = {name: _per_image(value, image, ndim) for name, value in used.items()}
+    return x.to(result_dtype(image)), watch.info(residuals, **report)
+
+
+def usual_iterations(model: Model, blur: Blur, weighted: bool) -> int:
+    """Enough for the picture to settle."""
+    if model.noise != "gaussian" or blur.constrained:
+        return 100
+    return 60 if weighted or model.bounds or blur.operator is not None else 40
+
+
+def _fitted(
+    gamma: Setting, rho: Setting, relaxation: Setting, image: Tensor, ndim: int, together: int
+) -> tuple[Setting, Setting, Setting]:
+    if gamma.value is not None:
+        gamma = gamma._replace(value=fit_map("gamma", gamma.value, image))
+        if together > ndim and gamma.value.shape[-together] != 1:
+            raise ValueError(
+                'gamma differs between channels, which tv="color" couples. Give one for all.'
+            )
+    if rho.value is not None:
+        rho = rho._replace(value=fit_per_image("rho", rho.value, image, together))
+    if relaxation.value is not None:
+        value = fit_per_image("relaxation", relaxation.value, image, together)
+        relaxation = relaxation._replace(value=value)
+    return gamma, rho, relaxation
+
+
+def _solve(
+    image: Tensor,
+    weights: Tensor | None,
+    blur: Blur,
+    numbers: Calibration,
+    model: Model,
+    watch: Watch,
+    together: int,
+) -> tuple[Tensor, Tensor]:
+    iterations = watch.count(usual_iterations(model, blur, weights is not None))
+    watched = watch.measures or watch.callback is not None or watch.progress
+    parts = _pieces(image, blur, model, watch, together)
+    if len(parts) > 1:
+        result = image.new_zeros(image.shape, dtype=working_dtype(image))
+    histories = []
+    with watch.bar(iterations * len(parts)) as tick:
+        for piece in parts:
+            stages, start, picture = problem.build(
+                *_cut(piece, image, weights, blur, numbers), model, iterations
+            )
+            if watched:
+                x, history = run_watched(stages, start, watch, tick, image.ndim - together, picture)
+                histories.append(history)
+            else:
+                x = picture(
+                    (BACKWARDS[model.backward] if torch.is_grad_enabled() else unroll)(
+                        stages, start
+                    )
+                )
+            if len(parts) > 1:
+                piece.add(result, x)
+            else:
+                result = x
+    return result, _worst(histories) if watch.measures else result.new_empty(0)
+
+
+def _pieces(image: Tensor, blur: Blur, model: Model, watch: Watch, together: int) -> list[Piece]:
+    if model.tile is not None and (blur.operator is not None or blur.boundary == "periodic"):
+        raise ValueError(
+            "tile needs a kernel and a boundary that is not periodic, since each tile is solved "
+            "on its own. Leave tile out, or use the default boundary."
+        )
+    recorded = torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing()
+    cached = image.device.type == "cpu" and blur.operator is None and not recorded
+    group = (cached or model.tile is not None) and not watch.measures and watch.callback is None
+    return pieces(image.shape, blur.taps, model.tile, together, group=group)
+
+
+def _cut(
+    piece: Piece, image: Tensor, weights: Tensor | None, blur: Blur, numbers: Calibration
+) -> tuple[Tensor, Tensor | None, Blur, Calibration]:
+    if blur.kernel is not None:
+        blur = blur._replace(kernel=piece.cut(blur.kernel, image.ndim - blur.ndim))
+    numbers = Calibration(
+        *(piece.cut(value) for value in numbers[:3]),
+        *([piece.cut(value) for value in values] for values in numbers[3:]),
+    )
+    return piece.cut(image), None if weights is None else piece.cut(weights), blur, numbers
+
+
+def _worst(histories: list[Tensor]) -> Tensor:
+    """The greatest residual among the tiles, where one that stopped repeats its last."""
+    steps = torch.arange(max(len(history) for history in histories), device=histories[0].device)
+    return torch.stack([h[steps.clamp_max(len(h) - 1)] for h in histories]).amax(0)
+
+
+def _per_image(value: Tensor, image: Tensor, ndim: int) -> Tensor:
+    if value.shape[-ndim:].numel() > 1:
+        return value
+    return like(value, image).expand(*image.shape[:-ndim], *[1] * ndim).reshape(image.shape[:-ndim])

@@ -1,0 +1,103 @@
+"""Small tensor helpers that every level of the package needs."""
+
+from collections.abc import Collection
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A real tensor, which shares an array's memory where torch can."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            kind = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
+            raise ValueError(f"{name} is of type {kind}. Give a tensor or array of real numbers.")
+        native = array.dtype.newbyteorder("=") if array.itemsize <= 8 else np.dtype(float)
+        odd_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+        if odd_strides or array.dtype != native or not array.flags.writeable:
+            array = np.array(array, native, order="C")
+        value = torch.from_numpy(array)
+    if value.is_complex():
+        raise ValueError(f"{name} is complex. Give its real and imaginary parts separately.")
+    return value
+
+
+def working_dtype(image: Tensor) -> torch.dtype:
+    """Integers and half precision are computed in float32."""
+    return torch.float64 if image.dtype == torch.float64 else torch.float32
+
+
+def result_dtype(image: Tensor) -> torch.dtype:
+    return image.dtype if image.is_floating_point() else torch.float32
+
+
+def like(value: Tensor | float, image: Tensor) -> Tensor:
+    """The value as a tensor to compute with beside the image. A number costs no host copy."""
+    if isinstance(value, Tensor):
+        return value.to(image.device, working_dtype(image))
+    return torch.full((), value, dtype=working_dtype(image), device=image.device)
+
+
+def full_precision(image: Tensor) -> AbstractContextManager[Any]:
+    """Switch autocast off: a solver amplifies rounding errors as it does noise."""
+    kind = image.device.type
+    return nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False)
+
+
+def last(ndim: int) -> tuple[int, ...]:
+    """The last ``ndim`` axes."""
+    return tuple(range(-ndim, 0))
+
+
+def along(vector: Tensor, axis: int) -> Tensor:
+    """A vector shaped to broadcast along a negative axis."""
+    return vector.reshape(-1, *[1] * (-axis - 1))
+
+
+def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or 0 where the denominator is not above 0, with finite gradients."""
+    usable = denominator > torch.finfo(denominator.dtype).tiny ** 0.5
+    return torch.where(usable, numerator / torch.where(usable, denominator, 1), 0)
+
+
+def root(square: Tensor) -> Tensor:
+    """The square root, with a gradient of 0 at 0."""
+    return torch.where(square > 0, torch.where(square > 0, square, 1).sqrt(), 0)
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether values can be brought to the host: not in a trace or a transform, nor on meta."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} is {value!r}, which is unknown. Choose one of {listed}.")
+
+
+def check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} is {value!r}. Give a whole number, 1 or more.")
+
+
+def check_range(
+    name: str, value: Tensor | float | None, *, zero: bool, below: float = float("inf")
+) -> None:
+    """Check that values are finite and positive, or also 0 if ``zero``. This reads the host."""
+    if value is None or (isinstance(value, Tensor) and not readable(value)):
+        return
+    low, high = value.detach().aminmax() if isinstance(value, Tensor) else (value, value)
+    low_is_fine = low >= 0 if zero else low > 0
+    if not (low_is_fine and high < below):
+        wanted = "of 0 or more" if zero else "above 0"
+        wanted += f" and below {below:g}" if below < float("inf") else ""
+        found = float(high if low_is_fine else low)
+        kind = "negative value " if found < 0 else "value "
+        raise ValueError(f"{name} has the {kind}{found:g}. Give finite values {wanted}.")

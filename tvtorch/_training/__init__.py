@@ -1,0 +1,1 @@
+"""Data synthesis and the training loop."""

@@ -1,0 +1,190 @@
+"""The training loop: validation, checkpoints, and any number of processes."""
+
+import copy
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from tvtorch._files import remove_partials
+from tvtorch._nn import storage
+from tvtorch._nn.base import SolverLayer
+from tvtorch._training.optimizer import Optimizer
+from tvtorch._training.synthesis import Pair, Synthesis
+
+_VALIDATION_PAIRS = 32
+# The weights that are kept are a running mean over about this share of the steps so far.
+_AVERAGED_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to train. A step's batch and learning rate depend on this and the step alone."""
+
+    synthesis: Synthesis
+    steps: int
+    batch: int
+    rate: float
+    seed: int = 0
+    validation: float = 0.05
+    checkpoint_every: int = 100
+    device: str = "cpu"
+
+    def rate_at(self, step: int) -> float:
+        """A short rise, a plateau, and a straight fall over the second half."""
+        rise = (step + 1) / min(50, self.steps / 20 + 1)
+        return self.rate * min(rise, 1, 2 * (1 - step / self.steps))
+
+
+def checkpoint_path(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
+
+
+def train(layer: storage.Storable, images: Sequence[Tensor], output: Path, recipe: Recipe) -> float:
+    """Fit the layer, from the output's checkpoint if there is one. Give the best validation PSNR.
+
+    The output holds the weights that validated best, and the checkpoint all that resuming needs.
+    """
+    with _processes(recipe.device) as (rank, world, device):
+        trainer = _Trainer(layer.to(device), recipe, output)
+        trainer.resume()
+        training, held_out = _split(images, recipe.validation)
+        pairs = [recipe.synthesis.batch(held_out, 1, 2**31 + i) for i in range(_VALIDATION_PAIRS)]
+        if rank == 0:
+            remove_partials(output)
+            remove_partials(checkpoint_path(output))
+        bar = tqdm(
+            initial=trainer.step, total=recipe.steps, unit="step", disable=rank > 0, mininterval=1
+        )
+        with bar:
+            while trainer.step < recipe.steps:
+                seed = (recipe.seed * 1_000_003 + trainer.step * world + rank) % 2**31
+                trainer.advance(recipe.synthesis.batch(training, recipe.batch, seed))
+                bar.update()
+                if trainer.step % recipe.checkpoint_every == 0 or trainer.step == recipe.steps:
+                    score = trainer.validate(pairs[rank::world])
+                    bar.set_postfix_str(f"validation {score:.3f} dB")
+                    trainer.record(score, write=rank == 0)
+        if rank == 0 and not output.exists():
+            storage.write(output, trainer.average)
+        return trainer.best
+
+
+class _Trainer:
+    def __init__(self, layer: storage.Storable, recipe: Recipe, output: Path) -> None:
+        self.layer, self.recipe, self.output = layer.train(), recipe, output
+        self.average = copy.deepcopy(layer).requires_grad_(False)
+        self.parameters = list(layer.parameters())
+        if not self.parameters:
+            raise ValueError("The layer has nothing to learn. Name its parameters with --learn.")
+        self.optimizer = Optimizer(layer)
+        self.step, self.best = 0, -math.inf
+
+    def advance(self, pair: Pair) -> None:
+        # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones.
+        loss = (self._errors(self.layer, pair) + 1e-5).log().mean()
+        gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        flat = _summed(
+            torch.cat([gradient.flatten() for gradient in gradients] + [loss.detach()[None]])
+        )
+        self._check_finite(flat)
+        flat = flat[:-1] / (dist.get_world_size() if dist.is_initialized() else 1)
+        parts = (flat / flat.norm().clamp_min(1)).split([p.numel() for p in self.parameters])
+        for parameter, part in zip(self.parameters, parts, strict=True):
+            parameter.grad = torch.empty_like(parameter).copy_(part.view(parameter.shape))
+        self.optimizer.step(self.recipe.rate_at(self.step))
+        self.step += 1
+        with torch.no_grad():
+            for mean, parameter in zip(self.average.parameters(), self.parameters, strict=True):
+                mean.lerp_(parameter, min(1, 1 / (_AVERAGED_SHARE * self.step)))
+
+    @torch.no_grad()
+    def validate(self, pairs: Sequence[Pair]) -> float:
+        total = self.parameters[0].new_zeros(())
+        for pair in pairs:
+            total -= 10 * (self._errors(self.average, pair) + 1e-10).log10().sum()
+        self._check_finite(_summed(total))
+        return float(total) / _VALIDATION_PAIRS
+
+    def record(self, score: float, write: bool) -> None:
+        improved, self.best = score > self.best, max(score, self.best)
+        if write and improved:
+            storage.write(self.output, self.average)
+        if write:
+            state = {f"average/{name}": value for name, value in self.average.state_dict().items()}
+            progress = {"step": self.step, "best": self.best}
+            storage.write(
+                checkpoint_path(self.output), self.layer, progress, state | self.optimizer.state()
+            )
+
+    def resume(self) -> None:
+        path = checkpoint_path(self.output)
+        if not path.exists():
+            return
+        stored, name = storage.read(path), type(self.layer).__name__
+        if not storage.fits(stored, self.layer) or not stored.training:
+            raise ValueError(
+                f"{path} is a checkpoint of another layer: {stored.layer} {stored.config}, not "
+                f"{name} {self.layer._config()}. Give its options again, or choose another output."
+            )
+        self.layer.load_state_dict(stored.state)
+        self.average.load_state_dict(
+            {key: stored.training_state[f"average/{key}"] for key in stored.state}
+        )
+        self.optimizer.load(stored.training_state)
+        self.step, self.best = stored.training["step"], stored.training["best"]
+
+    def _errors(self, layer: nn.Module, pair: Pair) -> Tensor:
+        """Each image's mean squared error."""
+        sharp, blurred, kernel, noise_std = (part.to(self.parameters[0].device) for part in pair)
+        arguments: dict[str, Any] = {"blur": kernel, "noise_std": noise_std}
+        if isinstance(layer, SolverLayer):
+            # A TV layer learns against its own noise estimate, as it will be used.
+            arguments = {"blur": kernel} if self.recipe.synthesis.kernel is None else {}
+        return (layer(blurred, **arguments) - sharp).square().mean((1, 2, 3))
+
+    def _check_finite(self, values: Tensor) -> None:
+        if not values.isfinite().all():
+            raise ValueError(
+                f"The loss or its gradient turned NaN or infinite at step {self.step + 1}. The last "
+                "checkpoint, if any, is whole. Run again with a lower --rate."
+            )
+
+
+def _split(images: Sequence[Tensor], share: float) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    if len(images) < 2:
+        raise ValueError("Training needs two readable images, since one is held out. Add more.")
+    count = min(max(round(share * len(images)), 1), len(images) - 1)
+    held = {i * len(images) // count for i in range(count)}
+    return [x for i, x in enumerate(images) if i not in held], [images[i] for i in sorted(held)]
+
+
+def _summed(values: Tensor) -> Tensor:
+    if dist.is_initialized():
+        dist.all_reduce(values)
+    return values
+
+
+@contextmanager
+def _processes(device_name: str) -> Iterator[tuple[int, int, torch.device]]:
+    """This process's rank, their number, and its device, as torchrun sets them."""
+    device = torch.device(device_name)
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield 0, 1, device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.get_rank(), dist.get_world_size(), device
+    finally:
+        dist.destroy_process_group()
