@@ -1,6 +1,50 @@
+"""Remove a known blur from images, with ADMM solvers that are also PyTorch layers."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from tvtorch import kernels, prox
-from tvtorch._restore.tv import deconvolve, denoise
-from tvtorch._operators.convolution import Convolution
-from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._admm.general import Term, admm
+from tvtorch._admm.monitor import Info
+from tvtorch._nn.kadmm import KADMM
 from tvtorch._nn.net import DeconvNet
 from tvtorch._nn.tv import TVDeconv, TVDenoise
+from tvtorch._operators.arnoldi import arnoldi
+from tvtorch._operators.convolution import Convolution
+from tvtorch._operators.grid import GridBlur
+from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._restore.krylov import kadmm
+from tvtorch._restore.tv import deconvolve, denoise
+
+__version__ = "0.1.0"
+__all__ = [
+    "KADMM",
+    "Convolution",
+    "DeconvNet",
+    "GridBlur",
+    "Info",
+    "KroneckerBlur",
+    "TVDeconv",
+    "TVDenoise",
+    "Term",
+    "admm",
+    "arnoldi",
+    "deconvolve",
+    "denoise",
+    "kadmm",
+    "kernels",
+    "prox",
+]
+
+if TYPE_CHECKING:
+    from tvtorch import io as io
+    from tvtorch import plot as plot
+    from tvtorch import transforms as transforms
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules whose own imports are slow wait until they are used."""
+    if name in ("io", "plot", "transforms"):
+        return importlib.import_module(f"tvtorch.{name}")
+    raise AttributeError(f"module 'tvtorch' has no attribute {name!r}")

@@ -6,22 +6,28 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
 
 
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Give a hidden path to write to, which takes the file's place once all went well."""
-    path = Path(path)
+def check_writable(path: Path) -> None:
     if not path.parent.is_dir():
         raise ValueError(f"The folder {path.parent} does not exist. Create it, or write elsewhere.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the name of a file.")
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[BinaryIO]:
+    """Give a hidden file to write to, which takes this one's place once all went well."""
+    path = Path(path)
+    check_writable(path)
     partial = path.with_name(f"{_prefix(path)}{secrets.token_hex(4)}.partial")
     try:
-        yield partial
-        with open(partial, "r+b") as file:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
     finally:

@@ -53,6 +53,11 @@ class Watch(NamedTuple):
     def measures(self) -> bool:
         return self.tol is not None or self.return_info
 
+    @property
+    def looks(self) -> bool:
+        """Whether anything has to see each iterate."""
+        return self.measures or self.callback is not None or self.progress
+
     def check(self) -> None:
         if self.iterations is not None:
             check_count("iterations", self.iterations)

@@ -29,13 +29,20 @@ class Proximal:
 
 @dataclass
 class TotalVariation:
-    """``γ‖Dx‖``, with ``threshold = γ/ρ``. It applies ``D`` itself, and starts from ``z = u = 0``."""
+    """``γ‖Dx‖``, with ``threshold = γ/ρ``. It applies ``D`` itself.
+
+    It starts from ``u = 0``, and from ``z = 0`` or ``z = Dx``.
+    """
 
     differences: Differences
     threshold: Tensor
     kind: str
+    from_zero: bool = True
 
     def start(self, view: Tensor) -> tuple[State, Tensor]:
+        if not self.from_zero:
+            z = self.differences(view)
+            return (z, z), self.differences.adjoint(z)
         zeros = view.new_zeros(self.differences.ndim, *view.shape)
         return (zeros, zeros), zeros[0]
 

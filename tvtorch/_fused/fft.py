@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tvtorch._runtime import Array, compiled
 from tvtorch._fused.simd import LANES, Complex, Memory, Value, cases, count, simd
+from tvtorch._runtime import Array, compiled
 
 _RADICES = (8, 6, 7, 5, 4, 3, 2)
 

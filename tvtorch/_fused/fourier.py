@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from tvtorch._fused import fft
-from tvtorch._runtime import Array, compiled, empty, parallel
 from tvtorch._fused.simd import LANES, Complex, Memory, Value, count, simd, transposed
+from tvtorch._runtime import Array, compiled, empty, parallel
 
 _BAND = 2 * LANES
 

@@ -1,32 +1,39 @@
 """What the solver layers share: their parameters, and the blur that they hold."""
 
 import copy
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from tvtorch._nn.storage import Storable
+from tvtorch._admm.backward import BACKWARDS
+from tvtorch._admm.monitor import Watch
 from tvtorch._operators.factors import Factor
-from tvtorch._operators.kernel import Kernel
-from tvtorch._tensors import as_tensor, check_choice, check_count, like
+from tvtorch._operators.kernel import Kernel, hold
+from tvtorch._tensors import as_tensor, check_choice, check_count, check_range, like
 
 
-class SolverLayer(Storable):
+class SolverLayer(nn.Module):
     """Each parameter has the shape ``(iterations,)`` if per iteration, then ``(channels,)``."""
 
     blur: Any
+    logit_relaxation: Tensor
+    noise_std: Tensor | None
 
     def __init__(
         self,
+        watch: Watch,
         learn: str | Iterable[str],
         learnable: Collection[str],
-        iterations: int | None,
         per_iteration: bool,
         channels: int | None,
+        channel_axis: int | None,
+        backward: str,
     ) -> None:
         super().__init__()
+        watch.check()
+        check_choice("backward", backward, BACKWARDS)
         if not isinstance(learn, Iterable):
             raise ValueError(f"learn is {learn!r}. Give names from {tuple(learnable)}, or ().")
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
@@ -34,47 +41,92 @@ class SolverLayer(Storable):
             check_choice("A name in learn", name, learnable)
         if channels is not None:
             check_count("channels", channels)
-        if per_iteration and iterations is None:
+        if per_iteration and watch.iterations is None:
             raise ValueError("per_iteration needs to know how many there are. Give iterations.")
-        self.iterations, self.per_iteration, self.channels = iterations, per_iteration, channels
+        if per_iteration and backward == "implicit":
+            raise ValueError(
+                'With per_iteration there is no fixed point for backward="implicit" to '
+                'differentiate. Use backward="checkpoint".'
+            )
+        if watch.looks and backward != "unroll":
+            raise ValueError(
+                f"backward={backward!r} runs iterations unseen, so tol, callback and progress "
+                'cannot follow them. Leave those out, or use backward="unroll".'
+            )
+        self._watch, self.per_iteration, self.channels = watch, per_iteration, channels
+        self.channel_axis, self.backward = channel_axis, backward
+
+    @property
+    def iterations(self) -> int | None:
+        """How many iterations the layer runs, or None for the function's default."""
+        return self._watch.iterations
+
+    @property
+    def relaxation(self) -> Tensor:
+        """The over-relaxation, between 0 and 2."""
+        return 2 * self.logit_relaxation.sigmoid()
 
     @property
     def kernel(self) -> Tensor | None:
         """The kernel that the layer holds, normalised to sum 1, or None."""
         return self.blur() if isinstance(self.blur, Kernel) else getattr(self.blur, "kernel", None)
 
+    def extra_repr(self) -> str:
+        options = {
+            "iterations": self.iterations,
+            "learn": self.learn,
+            "per_iteration": self.per_iteration or None,
+            "channels": self.channels,
+            "backward": self.backward,
+        }
+        return f"relaxation={summary(self.relaxation)}, {listed(options)}"
+
     def _hold_blur(self, blur: Any, ndim: int | None) -> None:
+        """To learn an operator of fixed tensors, the layer takes a copy and leaves the caller's."""
         self.blur = blur if blur is None or callable(blur) else Kernel(blur, ndim)
         if "blur" not in self.learn:
             return
         if not isinstance(self.blur, nn.Module):
-            raise ValueError(
-                'learn has "blur", and there is none to learn. Give a kernel or module.'
-            )
-        if (
-            not any(parameter.requires_grad for parameter in self.blur.parameters())
-            or self.kernel is not None
-        ):
-            self.blur = copy.deepcopy(self.blur) if self.blur is blur else self.blur
-            for module in self.blur.modules():
-                if isinstance(module, Kernel | Factor):
-                    module.learn()
+            raise ValueError('learn has "blur", and there is none. Give a kernel or an operator.')
+        if self.blur is blur and not list(blur.parameters()):
+            self.blur = copy.deepcopy(blur)
+        for module in self.blur.modules():
+            if isinstance(module, Kernel | Factor):
+                module.learn()
 
-    def _hold(self, key: str, name: str, value: Tensor, *, per_iteration: bool = True) -> None:
-        """Keep a value under this key of the state: a parameter if it is learned, or else a buffer."""
-        shape = [self.iterations] if self.per_iteration and per_iteration else []
+    def _hold(self, key: str, name: str, value: Tensor) -> None:
+        """Keep a value under this key: as a parameter if it is learned, or else as a buffer."""
+        shape = [self.iterations or 0] if self.per_iteration else []
         shape += [] if self.channels is None else [self.channels]
         try:
-            value = value.detach().to(torch.get_default_dtype()).expand(shape).clone()
+            value = value.to(torch.get_default_device(), torch.get_default_dtype()).expand(shape)
         except RuntimeError:
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, and the layer keeps {tuple(shape)}. "
                 "Give a number, or set per_iteration or channels."
             ) from None
         if name in self.learn:
-            self.register_parameter(key, nn.Parameter(value))
+            self.register_parameter(key, nn.Parameter(value.clone()))
         else:
-            self.register_buffer(key, value)
+            self.register_buffer(key, value.clone())
+
+    def _hold_relaxation(self, relaxation: Tensor | float) -> None:
+        check_range("relaxation", relaxation, zero=False, below=2)
+        self._hold(
+            "logit_relaxation", "relaxation", (precise(relaxation, "relaxation") / 2).logit()
+        )
+
+    def _hold_fixed(self, name: str, value: Any) -> None:
+        if value is None:
+            self.register_buffer(name, None)
+            return
+        tensor = torch.tensor(float(value)) if isinstance(value, int | float) else value
+        tensor = as_tensor(tensor, name)
+        check_range(name, like(tensor, tensor), zero=True)
+        hold(self, name, tensor)
+
+    def _relaxations(self, image: Tensor, ndim: int) -> list[Tensor]:
+        return self._spread(2 * like(self.logit_relaxation, image).sigmoid(), image, ndim)
 
     def _spread(self, value: Tensor, image: Tensor, ndim: int) -> list[Tensor]:
         """One tensor for all iterations or one for each, which broadcasts to the image."""
@@ -85,27 +137,12 @@ class SolverLayer(Storable):
                     f"{tuple(image.shape)}. Give it that many channels before the blurred axes."
                 )
             value = value.reshape(*value.shape, *[1] * ndim)
-        shared = value.ndim == (0 if self.channels is None else 1 + ndim)
-        return [value] if shared else list(value.unbind())
+        return list(value.unbind()) if self.per_iteration else [value]
 
     def _blur_for(self, blur: Any) -> Any:
         if blur is None and self.blur is None:
             raise ValueError("There is no blur. Give one to the layer, or to this call.")
         return self.blur if blur is None else blur
-
-    def _config(self) -> dict[str, Any]:
-        if not (self.blur is None or isinstance(self.blur, Kernel)):
-            raise ValueError("A weights file holds a kernel and no operator. Save the state_dict.")
-        return {
-            name: getattr(self, name)
-            for name in ("iterations", "learn", "per_iteration", "channels")
-        }
-
-    @classmethod
-    def _blank(cls, config: dict[str, Any], state: Mapping[str, Tensor]) -> Storable:
-        tensors = {"blur": state[key] for key in ("blur.values", "blur.logits") if key in state}
-        tensors |= {name: state[name] for name in ("weights", "noise_std") if name in state}
-        return cls(**config, **{name: torch.ones_like(value) for name, value in tensors.items()})
 
 
 def precise(value: Any, name: str) -> Tensor:
@@ -123,3 +160,7 @@ def summary(value: Tensor) -> str:
         return "?"
     low, high = (f"{float(end):.4g}" for end in value.detach().float().aminmax())
     return low if low == high else f"{low}..{high}"
+
+
+def listed(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)

@@ -64,8 +64,8 @@ def write(
     }
     if training is not None:
         metadata["training"] = json.dumps(training)
-    with atomic(path) as partial:
-        partial.write_bytes(save(tensors, metadata))
+    with atomic(path) as file:
+        file.write(save(tensors, metadata))
 
 
 def read(path: PathLike) -> Stored:

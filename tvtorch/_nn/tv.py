@@ -1,30 +1,30 @@
 """`TVDeconv` and `TVDenoise`."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict
-from typing import Any
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import Watch
-from tvtorch._nn.base import SolverLayer, positive, precise, summary
-from tvtorch._operators.kernel import hold
+from tvtorch._nn.base import SolverLayer, listed, positive, precise, summary
+from tvtorch._nn.storage import Storable
+from tvtorch._operators.kernel import Kernel
 from tvtorch._restore.blur import blur_ndim
 from tvtorch._restore.calibration import RELAXATION, Setting
 from tvtorch._restore.containers import Container
 from tvtorch._restore.model import Bounds, Model
 from tvtorch._restore.solver import restore
-from tvtorch._tensors import as_tensor, check_range, like, readable
+from tvtorch._tensors import check_range, like, readable
 
 
-class _TVLayer(SolverLayer):
+class _TVLayer(SolverLayer, Storable):
     log_gamma: Tensor
     log_rho: Tensor
-    logit_relaxation: Tensor
     automatic: Tensor
     weights: Tensor | None
-    noise_std: Tensor | None
 
     def __init__(
         self,
@@ -52,17 +52,10 @@ class _TVLayer(SolverLayer):
         channels: int | None = None,
         backward: str = "unroll",
     ) -> None:
+        watch = Watch(iterations, tol, callback, progress)
         names = "gamma", "rho", "relaxation", "blur"
-        super().__init__(learn, names, iterations, per_iteration, channels)
+        super().__init__(watch, learn, names, per_iteration, channels, channel_axis, backward)
         self._model = Model(tv, boundary, noise, bounds, spacing, ndim, tile, backward)
-        self._watch = Watch(iterations, tol, callback, progress)
-        self._watch.check()
-        self.channel_axis = channel_axis
-        if per_iteration and backward == "implicit":
-            raise ValueError(
-                'With per_iteration there is no fixed point for backward="implicit" to '
-                'differentiate. Use backward="checkpoint".'
-            )
         if channels is not None and tv == "color":
             raise ValueError(
                 'tv="color" couples the channels. Leave channels out, or choose another tv.'
@@ -73,23 +66,12 @@ class _TVLayer(SolverLayer):
             value = precise(1.0 if value is None else value, name)
             check_range(name, value, zero=name == "gamma")
             self._hold(f"log_{name}", name, value.clamp_min(1e-30).log())
-        alpha = precise(RELAXATION if relaxation is None else relaxation, "relaxation")
-        check_range("relaxation", alpha, zero=False, below=2)
-        self._hold("logit_relaxation", "relaxation", (alpha / 2).logit())
+        self._hold_relaxation(RELAXATION if relaxation is None else relaxation)
+        self._hold_fixed("weights", weights)
+        self._hold_fixed("noise_std", noise_std)
         # The state says what its numbers mean, and a copy on the host spares forward a read.
         self._automatic = gamma is None, rho is None
         self.register_buffer("automatic", torch.tensor(self._automatic, dtype=self.log_rho.dtype))
-        for name, value in (("weights", weights), ("noise_std", noise_std)):
-            if value is None:
-                self.register_buffer(name, None)
-            else:
-                tensor = (
-                    torch.tensor(float(value))
-                    if isinstance(value, int | float)
-                    else as_tensor(value, name)
-                )
-                check_range(name, like(tensor, tensor), zero=True)
-                hold(self, name, tensor)
 
     @property
     def gamma(self) -> Tensor:
@@ -101,20 +83,13 @@ class _TVLayer(SolverLayer):
         """The ADMM penalty. If none was given, this is a factor on the automatic one."""
         return self.log_rho.exp()
 
-    @property
-    def relaxation(self) -> Tensor:
-        """The over-relaxation, between 0 and 2."""
-        return 2 * self.logit_relaxation.sigmoid()
-
     def extra_repr(self) -> str:
         parts = [
             f"{name}={'automatic × ' if automatic else ''}{summary(getattr(self, name))}"
             for name, automatic in zip(("gamma", "rho"), self._automatic, strict=True)
         ]
-        options = asdict(self._model) | {"iterations": self.iterations, "learn": self.learn}
-        options |= {"channels": self.channels, "per_iteration": self.per_iteration or None}
-        parts += [f"{name}={value!r}" for name, value in options.items() if value is not None]
-        return ", ".join([*parts, f"relaxation={summary(self.relaxation)}"])
+        options = asdict(self._model) | {"backward": None}
+        return ", ".join([*parts, listed(options), super().extra_repr()])
 
     def _solve(
         self, image: Any, blur: Any, gamma: Any, noise_std: Any, weights: Any, return_info: bool
@@ -134,28 +109,39 @@ class _TVLayer(SolverLayer):
                 check_range("gamma", gamma, zero=True)
             # The layer's own gamma stays in the graph, since DDP waits for every gradient.
             gammas = Setting(container.beside("gamma", gamma), [1 + 0 * gammas.factors[0].sum()])
-        alphas = self._spread(2 * like(self.logit_relaxation, y).sigmoid(), y, ndim)
+        watch = container.watching(self._watch._replace(return_info=return_info))
+        weights = self.weights if weights is None else weights
+        noise_std = self.noise_std if noise_std is None else noise_std
         with container.recording():
             x, info = restore(
-                *(
-                    y,
-                    blur,
-                    model,
-                    container.watching(self._watch._replace(return_info=return_info)),
-                ),
-                weights=container.beside("weights", self.weights if weights is None else weights),
-                noise_std=container.beside(
-                    "noise_std", self.noise_std if noise_std is None else noise_std
-                ),
+                *(y, blur, model, watch),
+                weights=container.beside("weights", weights),
+                noise_std=container.beside("noise_std", noise_std),
                 gamma=gammas,
                 rho=rhos,
-                relaxation=Setting(one, alphas),
+                relaxation=Setting(one, self._relaxations(y, ndim)),
             )
         return (container.wrap(x), info) if return_info else container.wrap(x)
 
+    def _tiled(self, tile: int | None) -> Self:
+        """A layer that shares this one's parameters and works in tiles, if it can and does not."""
+        layer = copy.copy(self)
+        if self._model.tile is None and self._model.boundary != "periodic":
+            layer._model = replace(self._model, tile=tile)
+        return layer
+
     def _config(self) -> dict[str, Any]:
-        own = {"tol": self._watch.tol, "channel_axis": self.channel_axis}
-        return super()._config() | asdict(self._model) | own
+        if not (self.blur is None or isinstance(self.blur, Kernel)):
+            raise ValueError("A weights file holds a kernel and no operator. Save the state_dict.")
+        names = "iterations", "learn", "per_iteration", "channels", "channel_axis"
+        own = {name: getattr(self, name) for name in names}
+        return own | asdict(self._model) | {"tol": self._watch.tol}
+
+    @classmethod
+    def _blank(cls, config: dict[str, Any], state: Mapping[str, Tensor]) -> Storable:
+        tensors = {"blur": state[key] for key in ("blur.values", "blur.logits") if key in state}
+        tensors |= {name: state[name] for name in ("weights", "noise_std") if name in state}
+        return cls(**config, **{name: torch.ones_like(value) for name, value in tensors.items()})
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **options: Any) -> None:
         super()._load_from_state_dict(state, prefix, *rest, **options)

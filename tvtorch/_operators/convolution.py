@@ -43,12 +43,7 @@ class Convolution(Operator):
         return f"boundary={self.boundary!r}"
 
     def _blur(self, x: Tensor) -> Tensor:
-        kernel = fitted(self.kernel, x, self.ndim)
-        image = (..., *(slice(side) for side in x.shape[-self.ndim :]))
-        for axis in last(self.ndim):
-            positions = frame_positions(x, axis, kernel.shape[axis])
-            x = extend(x, positions, axis, self.boundary)
-        return filtered(x, transfer(kernel, x.shape[-self.ndim :]), self.ndim)[image]
+        return convolve(x, self.kernel, self.ndim, self.boundary)
 
     def _transpose(self, y: Tensor) -> Tensor:
         kernel = fitted(self.kernel, y, self.ndim)
@@ -58,6 +53,14 @@ class Convolution(Operator):
         for axis in last(self.ndim):
             x = fold(x, positions[axis], axis, self.boundary, y.shape[axis])
         return x
+
+
+def convolve(x: Tensor, kernel: Tensor, ndim: int, boundary: str) -> Tensor:
+    kernel = fitted(kernel, x, ndim)
+    image = (..., *(slice(side) for side in x.shape[-ndim:]))
+    for axis in last(ndim):
+        x = extend(x, frame_positions(x, axis, kernel.shape[axis]), axis, boundary)
+    return filtered(x, transfer(kernel, x.shape[-ndim:]), ndim)[image]
 
 
 def frame_positions(image: Tensor, axis: int, taps: int) -> Tensor:

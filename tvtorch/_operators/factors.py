@@ -36,7 +36,8 @@ class Factor(nn.Module):
         raise NotImplementedError
 
     def learn(self) -> None:
-        self.values = nn.Parameter(self.values.detach().clone())
+        if not isinstance(self.values, nn.Parameter):
+            self.values = nn.Parameter(self.values.detach().clone())
 
     def matrix(self, x: Tensor) -> Tensor:
         return self(like(torch.eye(len(self.values), device=x.device), x))

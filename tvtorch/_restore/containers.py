@@ -11,8 +11,8 @@ from torch import Tensor
 
 from tvtorch._admm.monitor import Watch
 from tvtorch._restore.blur import blur_ndim
-from tvtorch._restore.model import Model
 from tvtorch._restore.checks import check_channels_first
+from tvtorch._restore.model import Model
 from tvtorch._tensors import as_tensor, like, result_dtype
 
 _PIL_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B")
@@ -114,6 +114,8 @@ def quantized(values: np.ndarray[Any, Any], dtype: np.dtype) -> np.ndarray[Any, 
     if dtype.kind not in "iu" or values.dtype == dtype:
         return values.astype(dtype, copy=False)
     limits = np.iinfo(dtype)
+    if values.dtype.kind != "f" or values.itemsize < 4:
+        values = values.astype(float)
     # The greatest integer may round up as a float, and so wrap.
     high = np.nextafter(values.dtype.type(limits.max + 1), 0)
     rounded = np.rint(values)

@@ -100,7 +100,6 @@ def _solve(
     together: int,
 ) -> tuple[Tensor, Tensor]:
     iterations = watch.count(usual_iterations(model, blur, weights is not None))
-    watched = watch.measures or watch.callback is not None or watch.progress
     parts = _pieces(image, blur, model, watch, together)
     if len(parts) > 1:
         result = image.new_zeros(image.shape, dtype=working_dtype(image))
@@ -110,7 +109,7 @@ def _solve(
             stages, start, picture = problem.build(
                 *_cut(piece, image, weights, blur, numbers), model, iterations
             )
-            if watched:
+            if watch.looks:
                 x, history = run_watched(stages, start, watch, tick, image.ndim - together, picture)
                 histories.append(history)
             else:

@@ -2,9 +2,7 @@
 
 import copy
 import math
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from tqdm.auto import tqdm
 from tvtorch._files import remove_partials
 from tvtorch._nn import storage
 from tvtorch._nn.base import SolverLayer
+from tvtorch._processes import joined
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis
 
@@ -53,7 +52,7 @@ def train(layer: storage.Storable, images: Sequence[Tensor], output: Path, recip
 
     The output holds the weights that validated best, and the checkpoint all that resuming needs.
     """
-    with _processes(recipe.device) as (rank, world, device):
+    with joined(recipe.device) as (rank, world, device):
         trainer = _Trainer(layer.to(device), recipe, output)
         trainer.resume()
         training, held_out = _split(images, recipe.validation)
@@ -171,20 +170,3 @@ def _summed(values: Tensor) -> Tensor:
     if dist.is_initialized():
         dist.all_reduce(values)
     return values
-
-
-@contextmanager
-def _processes(device_name: str) -> Iterator[tuple[int, int, torch.device]]:
-    """This process's rank, their number, and its device, as torchrun sets them."""
-    device = torch.device(device_name)
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
-        yield 0, 1, device
-        return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield dist.get_rank(), dist.get_world_size(), device
-    finally:
-        dist.destroy_process_group()

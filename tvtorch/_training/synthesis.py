@@ -38,7 +38,7 @@ class Synthesis:
     flaws: bool = False
 
     def batch(self, images: Sequence[Tensor], count: int, seed: int) -> Pair:
-        """The batch that this seed stands for, from ``(C, H, W)`` images in [0, 1]."""
+        """The batch that this seed stands for, from ``(C, H, W)`` images: integers, or in [0, 1]."""
         dice = _Dice(seed)
         side = 2 * dice.integer(4, max(4, min(17, self.crop // 6))) + 1
         pairs = [self._pair(images, side, dice) for _ in range(count)]
@@ -90,6 +90,7 @@ def _scene(image: Tensor, crop: int, dice: _Dice) -> Tensor:
     side = min(round(crop * zoom), height, width)
     top, left = dice.integer(0, height - side), dice.integer(0, width - side)
     patch = image[:, top : top + side, left : left + side]
+    patch = patch.float() / (1 if patch.is_floating_point() else torch.iinfo(patch.dtype).max)
     scene = (patch * (0.7 * dice.normal(len(patch), 1, 1)).softmax(0)).sum(0)
     if side != crop:
         scene = F.interpolate(scene[None, None], (crop, crop), mode="bicubic", antialias=True)[0, 0]

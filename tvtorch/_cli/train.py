@@ -1,0 +1,121 @@
+"""Fit a layer to a folder of sharp images. Run it again to resume."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import tvtorch
+from tvtorch import io
+from tvtorch._cli import batch, solving
+from tvtorch._cli.messages import say
+from tvtorch._files import check_writable
+from tvtorch._nn import storage
+from tvtorch._tensors import as_tensor, check_count, check_range
+from tvtorch._training.run import Recipe, checkpoint_path, train
+from tvtorch._training.synthesis import Synthesis
+
+_DEFAULTS = {
+    "tv": {"steps": 600, "batch": 4, "crop": 128, "rate": 0.05, "noise_std": [0.01]},
+    "net": {"steps": 20_000, "batch": 2, "crop": 96, "rate": 0.005, "noise_std": [0.002, 0.05]},
+}
+_LAYER_OPTIONS = ("iterations", "gamma", "rho", "learn", "per_iteration", "tv", "backward")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, help="sharp images, whose floats are in [0, 1]")
+    add("-o", "--output", type=Path, required=True, help="the weights file")
+    add("--method", choices=_DEFAULTS, default="tv", help="TVDeconv (the default) or DeconvNet")
+    add("--init", metavar="FILE", help="start from this weights file, or from 'pretrained'")
+    add("--overwrite", action="store_true", help="replace an output that has no checkpoint")
+    add = parser.add_argument_group("data").add_argument
+    add("--kernel", help="as in deblur (default: random kernels)")
+    add("--noise-std", nargs="+", type=float, metavar="LEVEL", help="one, or the least and most")
+    add("--crop", type=int, help="the side of a training crop")
+    add("--validation", type=float, default=0.05, help="the share of images that is held out")
+    add = parser.add_argument_group("optimiser").add_argument
+    add("--steps", type=int)
+    add("--batch", type=int, help="crops per step, in each process")
+    add("--rate", type=float, help="the greatest learning rate")
+    add("--seed", type=int, default=0)
+    add("--checkpoint-every", type=int, default=100, metavar="STEPS")
+    add("--device", default="cpu")
+    add = parser.add_argument_group("the TV layer").add_argument
+    add("--iterations", type=int, help="default: 10")
+    add("--gamma", type=float, help="the first value (default: learn a factor on the automatic)")
+    add("--rho", type=float, help="likewise")
+    add("--learn", nargs="+", choices=("gamma", "rho", "relaxation", "blur"))
+    add("--per-iteration", action="store_true", default=None)
+    add("--tv", choices=("isotropic", "anisotropic"))
+    add("--backward", choices=("unroll", "checkpoint", "implicit"))
+
+
+def run(options: argparse.Namespace) -> int:
+    output = options.output
+    check_writable(output)
+    if output.exists() and not checkpoint_path(output).exists() and not options.overwrite:
+        raise ValueError(f"{output} exists, with no checkpoint to resume. Pass --overwrite.")
+    recipe = _recipe(options)
+    torch.manual_seed(options.seed)
+    layer = _layer(options, recipe.synthesis.kernel)
+    score = train(layer, _images(options.folder), output, recipe)
+    print(f"{output}: {score:.2f} dB on the held-out images")
+    return 0
+
+
+def _recipe(options: argparse.Namespace) -> Recipe:
+    defaults = _DEFAULTS[options.method]
+    chosen = argparse.Namespace(**defaults | solving.given(options, defaults))
+    for name in ("steps", "batch", "crop"):
+        check_count(f"--{name}", getattr(chosen, name))
+    check_count("--checkpoint-every", options.checkpoint_every)
+    check_range("--rate", chosen.rate, zero=False)
+    check_range("--validation", options.validation, zero=False, below=1)
+    check_range("--noise-std", torch.tensor(chosen.noise_std), zero=False)
+    kernel = options.kernel and io.read_kernel(options.kernel)
+    if kernel is not None and kernel.ndim != 2:
+        raise ValueError(f"The kernel has shape {tuple(kernel.shape)}. Give one with two axes.")
+    least = 16 + (8 if kernel is None else max(kernel.shape))
+    if chosen.crop < least:
+        raise ValueError(
+            f"--crop is {chosen.crop}, too small for the kernel. Give {least} or more."
+        )
+    noise = min(chosen.noise_std), max(chosen.noise_std)
+    synthesis = Synthesis(chosen.crop, noise, kernel, flaws=options.method == "net")
+    return Recipe(
+        *(synthesis, chosen.steps, chosen.batch, chosen.rate, options.seed),
+        *(options.validation, options.checkpoint_every, options.device),
+    )
+
+
+def _layer(options: argparse.Namespace, kernel: Tensor | None) -> storage.Storable:
+    chosen = solving.given(options, _LAYER_OPTIONS)
+    if chosen and (options.method == "net" or options.init):
+        flag = next(iter(chosen)).replace("_", "-")
+        raise ValueError(f"--{flag} describes a new TV layer. Leave it out.")
+    if options.method == "net":
+        path = None if options.init == "pretrained" else options.init
+        net = tvtorch.DeconvNet.pretrained(path) if options.init else tvtorch.DeconvNet()
+        return net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    if options.init:
+        return storage.load(options.init, tvtorch.TVDeconv)
+    return tvtorch.TVDeconv(kernel, **{"iterations": 10} | chosen)
+
+
+def _images(folder: Path) -> list[Tensor]:
+    """Each readable image, as ``(C, H, W)`` in its own type."""
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is not a folder. Give a folder of sharp images.")
+    images = []
+    for path in batch.images_in(folder):
+        try:
+            picture = io.read_image(path)
+            if picture.axes not in ("YX", "YXS") or not np.isfinite(picture.pixels).all():
+                raise ValueError(f"{path} is not one finite grey or colour image.")
+            images.append(as_tensor(np.atleast_3d(picture.pixels), "image").permute(2, 0, 1))
+        except ValueError as error:
+            say("warning", f"Skipping {path.name}: {error}")
+    return images

@@ -1,0 +1,27 @@
+"""Trained layers, as weights files."""
+
+from typing import Any
+
+from torch import nn
+
+from tvtorch._files import PathLike
+from tvtorch._nn import storage
+from tvtorch._nn.net import DeconvNet
+from tvtorch._nn.tv import TVDeconv, TVDenoise
+
+_KINDS = (TVDeconv, TVDenoise, DeconvNet)
+
+
+def read_layer(path: PathLike) -> Any:
+    """The `TVDeconv`, `TVDenoise` or `DeconvNet` in a weights file, in evaluation mode."""
+    return storage.load(path, *_KINDS)
+
+
+def write_layer(path: PathLike, layer: nn.Module) -> None:
+    """Write a layer with its configuration, as safetensors. The file is whole or untouched."""
+    if not isinstance(layer, storage.Storable) or type(layer) not in _KINDS:
+        raise ValueError(
+            f"A weights file holds a TVDeconv, TVDenoise or DeconvNet, not a {type(layer).__name__}. "
+            "Save its state_dict instead."
+        )
+    storage.write(path, layer)

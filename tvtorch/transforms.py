@@ -1,0 +1,141 @@
+"""torchvision v2 transforms.
+
+They act on images and videos, as tensors or PIL images, and keep their type and dtype: integers are
+rounded and clipped. Masks, boxes, key points and labels pass through.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import PIL.Image
+import torch
+from torch import Tensor
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from tvtorch import kernels
+from tvtorch._operators.convolution import Convolution
+from tvtorch._operators.kernel import Kernel
+from tvtorch._restore.containers import Container
+from tvtorch._restore.tv import deconvolve, denoise
+from tvtorch._tensors import check_range, like
+
+__all__ = ["Deconvolve", "Denoise", "RandomBlur"]
+
+
+def _is_plain_image(value: Any) -> bool:
+    return (
+        isinstance(value, Tensor) and not isinstance(value, tv_tensors.TVTensor) and value.ndim > 1
+    )
+
+
+class _ImageTransform(v2.Transform):
+    _transformed_types = (PIL.Image.Image, tv_tensors.Image, tv_tensors.Video, _is_plain_image)
+
+    def _on_pixels(self, image: Any, function: Callable[[Tensor], Tensor]) -> Any:
+        if isinstance(image, PIL.Image.Image):
+            container = Container(image, None, 2)
+            return container.wrap(function(container.tensor))
+        result = function(image.as_subclass(Tensor))
+        if not image.is_floating_point():
+            limits = torch.iinfo(image.dtype)
+            result = result.double().round().clamp(limits.min, limits.max)
+        result = result.to(image.dtype)
+        return (
+            tv_tensors.wrap(result, like=image)
+            if isinstance(image, tv_tensors.TVTensor)
+            else result
+        )
+
+
+class Deconvolve(_ImageTransform):
+    """`tvtorch.deconvolve`, with a kernel or an operator and any of its options.
+
+    Examples:
+        >>> sharpen = tvtorch.transforms.Deconvolve(tvtorch.kernels.disk(2), iterations=10)
+        >>> sharpen(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
+        torch.uint8
+    """
+
+    def __init__(self, blur: Any, **options: Any) -> None:
+        super().__init__()
+        self.blur = blur if callable(blur) else Kernel(blur, options.get("ndim"))
+        self.options = options
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        return self._on_pixels(inpt, lambda x: deconvolve(x, self.blur, **self.options))
+
+
+class Denoise(_ImageTransform):
+    """`tvtorch.denoise`, with any of its options.
+
+    Examples:
+        >>> tvtorch.transforms.Denoise(tv="color")(torch.rand(3, 32, 32)).shape
+        torch.Size([3, 32, 32])
+    """
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self.options = options
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        return self._on_pixels(inpt, lambda x: denoise(x, **self.options))
+
+
+class RandomBlur(_ImageTransform):
+    """Camera shake or defocus, and then Gaussian noise, drawn from torch's generator.
+
+    All images of one call get the same kernel. Each range is ``(least, most)``, or one number.
+
+    Args:
+        shake: The side of the shake kernel, or None for no shake.
+        defocus: The radius of the disk, or None for no defocus.
+        noise_std: The noise level, as a share of the full range: 1 for floats, 255 for uint8.
+
+    Examples:
+        >>> degrade = tvtorch.transforms.RandomBlur(shake=(5, 11), noise_std=0.01)
+        >>> degrade(torch.rand(3, 32, 32)).shape
+        torch.Size([3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        *,
+        shake: tuple[int, int] | int | None = (7, 21),
+        defocus: tuple[float, float] | float | None = (1.0, 4.0),
+        noise_std: tuple[float, float] | float = (0.0, 0.02),
+    ) -> None:
+        super().__init__()
+        self.shake = None if shake is None else _range("shake", shake, zero=False)
+        self.defocus = None if defocus is None else _range("defocus", defocus, zero=False)
+        self.noise_std = _range("noise_std", noise_std, zero=True)
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        kernel = torch.ones(1, 1)
+        if self.shake and (not self.defocus or torch.rand(()) < 0.5):
+            kernel = kernels.random_shake(round(_uniform(self.shake)))
+        elif self.defocus:
+            kernel = kernels.disk(_uniform(self.defocus))
+        return {"kernel": kernel, "noise_std": _uniform(self.noise_std)}
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        def degrade(x: Tensor) -> Tensor:
+            peak = 1 if x.is_floating_point() else torch.iinfo(x.dtype).max
+            blurred = Convolution(params["kernel"], "reflect")(like(x, x))
+            return blurred + params["noise_std"] * peak * torch.randn_like(blurred)
+
+        return self._on_pixels(inpt, degrade)
+
+
+def _range(name: str, value: Any, zero: bool) -> tuple[float, float]:
+    ends = np.atleast_1d(value).tolist()
+    if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+        raise ValueError(f"{name} is {value!r}. Give a number, or (least, most).")
+    for end in ends:
+        check_range(name, end, zero=zero)
+    return ends[0], ends[-1]
+
+
+def _uniform(ends: tuple[float, float]) -> float:
+    return ends[0] + (ends[1] - ends[0]) * float(torch.rand(()))
