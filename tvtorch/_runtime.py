@@ -1,30 +1,29 @@
-"""Compiling kernels, sharing their work among threads, and giving them memory.
+"""Compiling kernels with Numba, and giving them memory."""
 
-Numba's own threading is not used: its OpenMP layer aborts after ``fork``, and its workqueue layer
-aborts when two threads call it. The kernels release the GIL instead, and take a range of work.
-"""
-
-import ctypes
+import itertools
 import math
-import os
+import weakref
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import torch
 
 Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Waking a thread costs about as much as working on this many pixels.
-_PIXELS_PER_THREAD = 40_000
+_LARGE, _HUGE_PAGE, _MOST_SPARE = 2**17, 2**21, 2**27
+_spare: dict[int, list[Array]] = {}
+_staggers = itertools.cycle(range(0, 11 * 4416, 4416))
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile at the first call, and keep the machine code on disk where there is a place."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    """Compile at the first call, and keep the machine code on disk where there is a place.
+
+    Kernels allocate nothing, so they do without Numba's reference counts, which cost an atomic
+    operation for each row that is sliced.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     options["fastmath"] = {"contract", "nsz", "reassoc"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -33,69 +32,37 @@ def compiled(function: _Function) -> _Function:
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """An array that starts on a cache line. NumPy, unlike torch, asks for huge pages."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    """An array that starts on a cache line, in memory that was used lately if there is some.
 
-
-def parallel(kernel: Callable[..., None], items: int, pixels: int, *arguments: Any) -> None:
-    """Call ``kernel(start, stop, *arguments)`` over ``range(items)``, on torch's thread count."""
-    threads = min(torch.get_num_threads(), items, pixels // _PIXELS_PER_THREAD)
-    if threads <= 1:
-        kernel(0, items, *arguments)
-        return
-    shares = [(items * i // threads, items * (i + 1) // threads) for i in range(threads)]
-    failures: list[BaseException] = []
-
-    def work(_: object = None) -> None:
-        try:
-            while share := _take(shares):
-                kernel(*share, *arguments)
-        except BaseException as failure:
-            failures.append(failure)
-
-    _team.run(work, threads)
-    if failures:
-        raise failures[0]
-
-
-def _take(shares: list[tuple[int, int]]) -> tuple[int, int] | None:
-    try:
-        return shares.pop()
-    except IndexError:
-        return None
-
-
-class _Team:
-    """Runs a job on several threads at once.
-
-    Torch's OpenMP threads spin for a while after each operation, and would take the cores from
-    threads of ours. So the job is given to them, where the OpenMP library lets us reach them.
+    Touching fresh pages can cost more than a kernel's work on them.
     """
-
-    _Job = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-    def __init__(self) -> None:
-        self._pool = ThreadPoolExecutor(os.cpu_count(), "tvtorch")
-        self._openmp = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
-
-    def after_fork(self) -> None:
-        """A child has none of its parent's threads, and OpenMP would wait for them for ever."""
-        self._pool = ThreadPoolExecutor(os.cpu_count(), "tvtorch")
-        self._openmp = None
-
-    def run(self, job: Callable[..., None], threads: int) -> None:
-        if self._openmp is not None:
-            self._openmp(self._Job(job), None, threads, 0)
-            return
-        others = [self._pool.submit(job) for _ in range(threads - 1)]
-        job()
-        for other in others:
-            other.result()
+    size = math.prod(shape) * dtype.itemsize
+    if size < _LARGE:
+        return _aligned(size, 64).view(dtype).reshape(shape)
+    try:
+        block = _spare[size].pop()
+    except (KeyError, IndexError):
+        # NumPy asks for huge pages, and the padding is never touched, so it takes no memory. The
+        # stagger keeps the same pixel of every array from competing for one place in the cache.
+        stagger = next(_staggers)
+        block = _aligned(stagger + size, _HUGE_PAGE if 2 * size >= _HUGE_PAGE else 64)[stagger:]
+    # Views of this array keep it alive, which they would not do for a mere view of the block.
+    owner = np.frombuffer(block.data, dtype)
+    weakref.finalize(owner, _recycle, block).atexit = False
+    return owner.reshape(shape)
 
 
-_team = _Team()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_team.after_fork)
+def _aligned(size: int, boundary: int) -> Array:
+    raw = np.empty(size + 2 * boundary, np.uint8)
+    return raw[-raw.ctypes.data % boundary :][:size]
+
+
+def _recycle(block: Array) -> None:
+    if (
+        len(_spare) > 64
+        or block.size + sum(size * len(blocks) for size, blocks in _spare.copy().items())
+        > _MOST_SPARE
+    ):
+        _spare.clear()
+    if block.size <= _MOST_SPARE:
+        _spare.setdefault(block.size, []).append(block)

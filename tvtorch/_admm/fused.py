@@ -23,7 +23,7 @@ class Kit:
     def __init__(self, differences: Differences) -> None:
         self.differences = differences
         self.shape = differences.frame.shape
-        plain = differences.slopes != (1, 1) or differences.closed
+        plain = differences.slopes != (1, 1) or differences.closed or self.shape[-1] < 8
         self.fused = not plain and ops.usable(differences.frame)
         self.work: dict[Any, Any] = {}
 

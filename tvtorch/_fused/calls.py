@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from tvtorch._fused import fidelity, fourier, variation
-from tvtorch._runtime import Array, empty, parallel
+from tvtorch._runtime import Array, empty
+from tvtorch._threads import parallel
 
 Workspace = dict[Any, Array]
 
@@ -40,6 +41,13 @@ def solve(
     return torch.from_numpy(x), torch.from_numpy(blurred)
 
 
+def solve_backward(g: Tensor, pull: Tensor, x: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(g, pull, x, gain)
+    grad_pull, sums = _output(None, "", inputs[0]), np.zeros((len(g), 3))
+    parallel(fourier.coefficient_gradients, len(g), g.numel(), *inputs, grad_pull, sums)
+    return torch.from_numpy(grad_pull), torch.from_numpy(sums).to(g.dtype)
+
+
 def variation_step(
     x: Tensor,
     before: Tensor,
@@ -52,8 +60,9 @@ def variation_step(
 ) -> tuple[Tensor, Tensor]:
     inputs = _arrays(x, before, old, new, alpha)
     after, pull = _output(work, "field", inputs[1]), _output(work, "divergence", inputs[0])
-    rows = x.shape[0] * x.shape[1]
-    parallel(variation.step, rows, x.numel(), *inputs, tuple(extent), isotropic, after, pull)
+    rows, room = x.shape[0] * x.shape[1], variation.SCRATCH_ROWS * (x.shape[2] + 8)
+    arguments = *inputs, tuple(extent), int(isotropic), after, pull
+    parallel(variation.step, rows, x.numel(), *arguments, scratch=room)
     return torch.from_numpy(after), torch.from_numpy(pull)
 
 
@@ -71,8 +80,9 @@ def variation_step_backward(
     inputs = _arrays(grad_after, grad_pull, before, after, old, new, alpha)
     grads = [_output(None, "", inputs[1]), _output(None, "", inputs[0])]
     grads += [np.zeros_like(array) for array in inputs[4:]]
-    options = tuple(extent), isotropic
-    parallel(variation.step_backward, len(alpha), after.numel(), *inputs, *options, *grads)
+    arguments = *inputs, tuple(extent), int(isotropic), *grads
+    room = variation.SCRATCH_ROWS * (after.shape[-1] + 8)
+    parallel(variation.step_backward, len(alpha), after.numel(), *arguments, scratch=room)
     return [torch.from_numpy(grad) for grad in grads]
 
 
@@ -105,7 +115,7 @@ def fidelity_step_backward(
 
 
 def _arrays(*tensors: Tensor) -> list[Array]:
-    return [tensor.detach().contiguous().numpy() for tensor in tensors]
+    return [tensor.contiguous().numpy(force=tensor.requires_grad) for tensor in tensors]
 
 
 def _output(

@@ -22,9 +22,10 @@ def step(
     alpha: Array,
     after: Array,
     pull: Array,
+    _: Array,
 ) -> None:
     """Work on a range of rows, counted through all planes."""
-    _, height, width = view.shape
+    height, width = view.shape[1:]
     for row in range(start, stop):
         p, i = divmod(row, height)
         blurred, old, data, shares = view[p, i], before[p, i], y[p, i], share[p % len(share), i]
@@ -48,9 +49,10 @@ def step_backward(
     grad_before: Array,
     grad_y: Array,
     grad_alpha: Array,
+    _: Array,
 ) -> None:
     """Work on a range of planes, adding to the gradient of ``alpha``."""
-    _, height, width = before.shape
+    height, width = before.shape[1:]
     for p in range(start, stop):
         rate = alpha[p]
         for i in range(height):

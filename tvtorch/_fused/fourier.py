@@ -6,6 +6,7 @@ eight columns. The second takes each block through the forward transform, the di
 inverse transform while it is in cache. The third undoes the first.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +14,8 @@ import numpy as np
 
 from tvtorch._fused import fft
 from tvtorch._fused.simd import LANES, Complex, Memory, Value, count, simd, transposed
-from tvtorch._runtime import Array, compiled, empty, parallel
+from tvtorch._runtime import Array, compiled, empty
+from tvtorch._threads import parallel
 
 _BAND = 2 * LANES
 
@@ -26,7 +28,7 @@ def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 def spectrum(planes: Array) -> Array:
     """The transform of real planes, in the blocked layout."""
     result = empty(spectrum_shape(planes.shape), planes.dtype)
-    _transform_rows(planes, np.ones(len(planes), planes.dtype), planes[:0], result)
+    _by_bands(_forward_rows, planes, np.ones(len(planes), planes.dtype), planes[:0], result)
     columns = fft.plan(planes.shape[1], planes.dtype)
     blocks = result.reshape(-1, *result.shape[2:])
     parallel(_columns, len(blocks), planes.size, blocks, columns.stages, columns.twiddles)
@@ -52,8 +54,8 @@ def solve(
     """
     planes, height, width = pull.shape
     spectra, targets = scratch[:planes], scratch[planes:]
-    _transform_rows(pull, gain, offset, spectra)
-    _transform_rows(target, np.ones_like(gain), target[:0], targets)
+    _by_bands(_forward_rows, pull, gain, offset, spectra)
+    _by_bands(_forward_rows, target, np.ones_like(gain), target[:0], targets)
     columns = fft.plan(height, pull.dtype)
     parallel(
         _divide_columns,
@@ -62,8 +64,8 @@ def solve(
         *(spectra, targets, otf, rho, shift, *_laplacian(height, width, pull.dtype)),
         *(pull.dtype.type(1 / (height * width)), columns.stages, columns.twiddles),
     )
-    _invert_rows(spectra, x)
-    _invert_rows(targets, blurred)
+    _by_bands(_inverse_rows, x, spectra)
+    _by_bands(_inverse_rows, blurred, targets)
 
 
 @lru_cache(maxsize=64)
@@ -75,18 +77,15 @@ def _laplacian(height: int, width: int, dtype: np.dtype) -> tuple[Array, Array]:
     return vertical.astype(dtype), horizontal.astype(dtype)
 
 
-def _transform_rows(planes: Array, gain: Array, offset: Array, spectra: Array) -> None:
-    rows = fft.plan(planes.shape[2], planes.dtype)
-    bands = len(planes) * -(-planes.shape[1] // _BAND)
-    tables = rows.stages, rows.twiddles, rows.slots
-    parallel(_forward_rows, bands, planes.size, planes, gain, offset, spectra, *tables)
-
-
-def _invert_rows(spectra: Array, planes: Array) -> None:
-    rows = fft.plan(planes.shape[2], planes.dtype)
-    bands = len(planes) * -(-planes.shape[1] // _BAND)
-    tables = rows.stages, rows.twiddles, rows.slots
-    parallel(_inverse_rows, bands, planes.size, spectra, planes, *tables)
+def _by_bands(kernel: Callable[..., None], planes: Array, *arguments: Array) -> None:
+    """The kernel also gets the plan for rows, and room for a line with its spare slot."""
+    if len(planes):
+        _, height, width = planes.shape
+        rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
+        tables = rows.stages, rows.twiddles, rows.slots
+        parallel(
+            kernel, bands, planes.size, planes, *arguments, *tables, scratch=_BAND * (width + 1)
+        )
 
 
 @compiled
@@ -107,9 +106,9 @@ def _forward_rows(
     stages: Array,
     twiddles: Array,
     slots: Array,
+    line: Array,
 ) -> None:
     _, height, width = planes.shape
-    line = np.zeros((width + 1, 2 * LANES), planes.dtype)
     for index in range(start, stop):
         p, upper, lower = _band(index, height)
         for part, row in enumerate((upper, lower)):
@@ -125,14 +124,14 @@ def _forward_rows(
 def _inverse_rows(
     start: int,
     stop: int,
-    spectra: Array,
     planes: Array,
+    spectra: Array,
     stages: Array,
     twiddles: Array,
     slots: Array,
+    line: Array,
 ) -> None:
     _, height, width = planes.shape
-    line = np.empty((width + 1, 2 * LANES), planes.dtype)
     for index in range(start, stop):
         p, upper, lower = _band(index, height)
         _tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
@@ -142,7 +141,9 @@ def _inverse_rows(
 
 
 @compiled
-def _columns(start: int, stop: int, blocks: Array, stages: Array, twiddles: Array) -> None:
+def _columns(
+    start: int, stop: int, blocks: Array, stages: Array, twiddles: Array, _: Array
+) -> None:
     for index in range(start, stop):
         fft.forward(blocks[index], blocks.shape[1], stages, twiddles)
 
@@ -161,8 +162,9 @@ def _divide_columns(
     scale: float,
     stages: Array,
     twiddles: Array,
+    _: Array,
 ) -> None:
-    _, blocks, height, _ = spectra.shape
+    blocks, height = spectra.shape[1:3]
     for index in range(start, stop):
         p, block = divmod(index, blocks)
         line = spectra[p, block]
@@ -175,6 +177,39 @@ def _divide_columns(
         else:
             _divide(line, height, *system)
         fft.inverse(line, height, stages, twiddles)
+
+
+@compiled
+def coefficient_gradients(
+    start: int,
+    stop: int,
+    g: Array,
+    pull: Array,
+    x: Array,
+    gain: Array,
+    grad_pull: Array,
+    sums: Array,
+    _: Array,
+) -> None:
+    """From the adjoint solution ``g``: ``gain g``, and ``⟨g, pull⟩``, ``-⟨Dg, Dx⟩`` and ``-⟨g, x⟩``."""
+    height, width = g.shape[1:]
+    for p in range(start, stop):
+        for i in range(height):
+            row, here, below = g[p, i], x[p, i], x[p, (i + 1) % height]
+            under, pulled, out = g[p, (i + 1) % height], pull[p, i], grad_pull[p, i]
+            rough = (row[0] - row[-1]) * (here[0] - here[-1])
+            along = plain = rough - rough
+            for j in range(width):
+                out[j] = gain[p] * row[j]
+            for j in range(width):
+                along += row[j] * pulled[j]
+                plain += row[j] * here[j]
+                rough += (under[j] - row[j]) * (below[j] - here[j])
+            for j in range(width - 1):
+                rough += (row[j + 1] - row[j]) * (here[j + 1] - here[j])
+            sums[p, 0] += along
+            sums[p, 1] -= rough
+            sums[p, 2] -= plain
 
 
 def _store_square(line: Memory, part: Value, square: Value, rows: list[Value]) -> None:

@@ -66,6 +66,11 @@ _register(
     lambda pull, _, target, *__: _blank(pull, pull[:0] if target is None else target),
 )
 _register(
+    "solve_backward",
+    "(Tensor g, Tensor pull, Tensor x, Tensor gain) -> (Tensor, Tensor)",
+    lambda g, *_: (g.new_empty(g.shape), g.new_empty(g.shape[0], 3)),
+)
+_register(
     "variation_step",
     "(Tensor x, Tensor before, Tensor old, Tensor new, Tensor alpha, int[] extent, "
     "bool isotropic) -> (Tensor, Tensor)",
@@ -102,13 +107,15 @@ def _solve_backward(ctx: Any, grad_x: Tensor, grad_blurred: Tensor) -> Gradients
     g, blurred = torch.ops.tvtorch.solve(
         grad_x, None, grad_blurred_if_any, otf, torch.ones_like(gain), rho, shift
     )
-    grad_gain = grad_rho = grad_shift = None
-    if any(ctx.needs_input_grad[4:]):
-        x = torch.ops.tvtorch.solve(*inputs)[0]
-        grad_gain, grad_shift = _dot(g, pull), -_dot(g, x)
-        grad_rho = -sum(_dot(g.roll(1, axis) - g, x.roll(1, axis) - x) for axis in (-2, -1))
-    grad_offset, grad_target = None if offset is None else g, None if target is None else blurred
-    return gain[:, None, None] * g, grad_offset, grad_target, None, grad_gain, grad_rho, grad_shift
+    images = None if offset is None else g, None if target is None else blurred, None
+    if not any(ctx.needs_input_grad[4:]):
+        return gain[:, None, None] * g, *images, None, None, None
+    x = torch.ops.tvtorch.solve(*inputs)[0]
+    if not torch.is_grad_enabled():
+        grad_pull, sums = torch.ops.tvtorch.solve_backward(g, pull, x, gain)
+        return grad_pull, *images, *sums.unbind(1)
+    D = Differences(g, (1, 1), None)
+    return gain[:, None, None] * g, *images, _dot(g, pull), -_dot(D(g), D(x)).sum(0), -_dot(g, x)
 
 
 def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -26,12 +26,18 @@ class Value:
     builder: Any
     llvm: Any
 
+    @property
+    def _is_index(self) -> bool:
+        return isinstance(self.llvm.type, ir.IntType)
+
+    def _like(self, other: Value | float) -> Any:
+        return other.llvm if isinstance(other, Value) else ir.Constant(self.llvm.type, other)
+
     def _apply(self, name: str, other: Value | float) -> Value:
-        right = other.llvm if isinstance(other, Value) else ir.Constant(self.llvm.type, other)
-        if isinstance(self.llvm.type, ir.IntType):
-            return Value(self.builder, getattr(self.builder, name)(self.llvm, right))
+        if self._is_index:
+            return Value(self.builder, getattr(self.builder, name)(self.llvm, self._like(other)))
         emit = getattr(self.builder, "f" + name)
-        return Value(self.builder, emit(self.llvm, right, flags=("contract",)))
+        return Value(self.builder, emit(self.llvm, self._like(other), flags=("contract",)))
 
     def __add__(self, other: Value | float) -> Value:
         return self._apply("add", other)
@@ -44,6 +50,38 @@ class Value:
 
     def __truediv__(self, other: Value | float) -> Value:
         return self._apply("div", other)
+
+    def __rtruediv__(self, other: float) -> Value:
+        return Value(self.builder, self._like(other)) / self
+
+    def __floordiv__(self, other: int) -> Value:
+        return self._apply("sdiv", other)
+
+    def less(self, other: Value, then: Value, otherwise: Value | float) -> Value:
+        """``then if self < other else otherwise``, in each lane."""
+        compare = self.builder.icmp_signed if self._is_index else self.builder.fcmp_ordered
+        test = compare("<", self.llvm, other.llvm)
+        return Value(self.builder, self.builder.select(test, then.llvm, then._like(otherwise)))
+
+    def minimum(self, other: Value) -> Value:
+        return self.less(other, self, other)
+
+    def maximum(self, other: Value) -> Value:
+        return other.less(self, self, other)
+
+    def sqrt(self) -> Value:
+        kind = self.llvm.type
+        name = f"llvm.sqrt.v{LANES}{kind.element.intrinsic_name}"
+        root = cgutils.get_or_insert_function(
+            self.builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return Value(self.builder, self.builder.call(root, [self.llvm]))
+
+    def without_first(self, lanes: Value) -> Value:
+        """0 in this many first lanes."""
+        limit = _value(self.builder, self.builder.sitofp(lanes.llvm, self.llvm.type.element))
+        numbers = Value(self.builder, ir.Constant(self.llvm.type, [i + 0.5 for i in range(LANES)]))
+        return limit.less(numbers, self, 0)
 
     def __neg__(self) -> Value:
         return Value(self.builder, self.builder.fneg(self.llvm))

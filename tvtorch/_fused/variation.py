@@ -6,67 +6,121 @@ With ``P(q, t)`` the projection on the ball of radius ``t``, so that ``u = P`` a
     pull = Dᵀ(after - 2 P(after, new))
 
 Both directions take differences of an image, work pointwise, and take the divergence of the result.
-States are ``(2, planes, H, W)``. Thresholds are ``(planes, H or 1, W)``. Differences are penalised
-within ``extent``, and an extent above the side takes in those that wrap round.
+States are ``(2, planes, H, W)`` and thresholds ``(planes, H or 1, W)``, with ``W`` at least 8.
+Differences are penalised within ``extent``, and one above the side takes in those that wrap round.
 """
 
-import math
+from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-
+from tvtorch._fused.simd import LANES, Memory, Value, cases, count, simd
 from tvtorch._runtime import Array, compiled
 
+SCRATCH_ROWS = 8
+Pair = tuple[Value, Value]
 
-@compiled
-def _project(a: float, b: float, t: float, isotropic: bool) -> tuple[float, float]:
+
+def _vectors(width: Value) -> Iterator[Pair]:
+    """Each vector's start, and how many lanes it repeats: the last one ends with the row."""
+    for k in count((width + (LANES - 1)) // LANES):
+        j = (k * LANES).minimum(width - LANES)
+        yield j, k * LANES - j
+
+
+def _differences(row: Memory, below: Memory, j: Value, width: Value) -> Pair:
+    here, end = row.load(j), j + LANES
+    right = here.shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
+    return below.load(j) - here, right - here
+
+
+def _project(a: Value, b: Value, t: Value, isotropic: int) -> Pair:
     if isotropic:
-        length = math.sqrt(a * a + b * b)
-        ratio = t / length
-        return (a * ratio, b * ratio) if length > t else (a, b)
-    return min(max(a, -t), t), min(max(b, -t), t)
+        ratio = t / (a * a + b * b + 1e-36).sqrt().maximum(t)
+        return a * ratio, b * ratio
+    return a.maximum(-t).minimum(t), b.maximum(-t).minimum(t)
 
 
-@compiled
 def _project_backward(
-    a: float, b: float, t: float, grad_a: float, grad_b: float, isotropic: bool
-) -> tuple[float, float, float]:
+    a: Value, b: Value, t: Value, grad_a: Value, grad_b: Value, isotropic: int
+) -> tuple[Value, Value, Value]:
     """The gradients of `_project` for ``a``, ``b`` and ``t``."""
-    zero = np.float32(0)
     if isotropic:
-        length = math.sqrt(a * a + b * b)
-        inverse = np.float32(1) / length
+        length = (a * a + b * b).sqrt()
+        inverse = 1 / length
         a, b, ratio = a * inverse, b * inverse, t * inverse
         along = a * grad_a + b * grad_b
-        turned = ratio * (grad_a - a * along), ratio * (grad_b - b * along), along
-        return turned if length > t else (grad_a, grad_b, zero)
-    clipped_a, clipped_b = grad_a if abs(a) > t else zero, grad_b if abs(b) > t else zero
-    along = (clipped_a if a > 0 else -clipped_a) + (clipped_b if b > 0 else -clipped_b)
-    return grad_a - clipped_a, grad_b - clipped_b, along
+        return (
+            t.less(length, ratio * (grad_a - a * along), grad_a),
+            t.less(length, ratio * (grad_b - b * along), grad_b),
+            t.less(length, along, 0),
+        )
+    up_a, down_a = t.less(a, grad_a, 0), t.less(-a, grad_a, 0)
+    up_b, down_b = t.less(b, grad_b, 0), t.less(-b, grad_b, 0)
+    return grad_a - up_a - down_a, grad_b - up_b - down_b, up_a - down_a + up_b - down_b
+
+
+@simd
+def _step_row(kind: Value, width: Value, alpha: Value, *rows: Any) -> None:
+    x, below, old, new, on_a, on_b, in_a, in_b, out_a, out_b, down, across = rows
+    for isotropic in cases(kind, (0, 1)):
+        for j, _ in _vectors(width):
+            (da, db), a, b = _differences(x, below, j, width), in_a.load(j), in_b.load(j)
+            ua, ub = _project(a * on_a.load(j), b * on_b.load(j), old.load(j), isotropic)
+            a, b = a + alpha * (da - a + ua), b + alpha * (db - b + ub)
+            ua, ub = _project(a * on_a.load(j), b * on_b.load(j), new.load(j), isotropic)
+            out_a.store(j, a)
+            out_b.store(j, b)
+            down.store(j, a - ua * 2)
+            across.store(j + 1, b - ub * 2)
+
+
+@simd
+def _step_row_backward(kind: Value, width: Value, alpha: Value, *rows: Any) -> None:
+    grad_pull, below, old, new, on_a, on_b, before_a, before_b, after_a, after_b = rows[:10]
+    in_a, in_b, out_a, out_b, sum_old, sum_new, sum_alpha, down, across = rows[10:]
+    for isotropic in cases(kind, (0, 1)):
+        for j, repeated in _vectors(width):
+            ma, mb, (da, db) = on_a.load(j), on_b.load(j), _differences(grad_pull, below, j, width)
+            qa, qb, ra, rb = before_a.load(j), before_b.load(j), after_a.load(j), after_b.load(j)
+            ja, jb, to_new = _project_backward(ra * ma, rb * mb, new.load(j), da, db, isotropic)
+            ga, gb = in_a.load(j) + da - ja * ma * 2, in_b.load(j) + db - jb * mb * 2
+            ha, hb = alpha * ga, alpha * gb
+            ja, jb, to_old = _project_backward(qa * ma, qb * mb, old.load(j), ha, hb, isotropic)
+            out_a.store(j, ga - ha + ja * ma)
+            out_b.store(j, gb - hb + jb * mb)
+            down.store(j, ha)
+            across.store(j + 1, hb)
+            to_alpha = ga * (ra - qa) + gb * (rb - qb)
+            for total, part in ((sum_old, to_old), (sum_new, to_new * -2), (sum_alpha, to_alpha)):
+                total.store(j, total.load(j) + part.without_first(repeated))
+
+
+@simd
+def _divergence(width: Value, above: Memory, down: Memory, across: Memory, out: Memory) -> None:
+    """``across`` starts with the element that wraps round, and so is one longer."""
+    for j, _ in _vectors(width):
+        out.store(j, above.load(j) - down.load(j) + across.load(j) - across.load(j + 1))
 
 
 @compiled
-def _differences(plane: Array, i: int, down: Array, across: Array) -> None:
-    row, below, right = plane[i], plane[(i + 1) % len(plane)], plane[i, 1:]
-    for j in range(len(row)):
-        down[j] = below[j] - row[j]
-    for j in range(len(right)):
-        across[j] = right[j] - row[j]
-    across[-1] = row[0] - row[-1]
+def _rows(scratch: Array, width: int, columns: int) -> tuple[tuple[Array, ...], ...]:
+    """Masks for no difference, vertical ones and horizontal ones; and five rows to work in."""
+    n = width + LANES
+    masks = scratch, scratch[n:], scratch[2 * n :]
+    for j in range(width):
+        masks[1][j], masks[2][j] = j < columns, j < columns - 1
+    rest = scratch[3 * n :]
+    return masks, (rest, rest[n:], rest[2 * n :], rest[3 * n :], rest[4 * n :])
 
 
 @compiled
-def _divergence(above: Array, down: Array, across: Array, out: Array) -> None:
-    out[0] = above[0] - down[0] + across[-1] - across[0]
-    above, down, right, out = above[1:], down[1:], across[1:], out[1:]
-    for j in range(len(out)):
-        out[j] = above[j] - down[j] + across[j] - right[j]
-
-
-@compiled
-def _penalised(i: int, extent: tuple[int, int]) -> tuple[np.int32, np.int32]:
-    """How many of row ``i``'s vertical and horizontal differences count."""
-    rows, columns = extent
-    return np.int32(columns if i < rows - 1 else 0), np.int32(columns - 1 if i < rows else 0)
+def _surroundings(
+    x: Array, old: Array, new: Array, masks: Any, i: int, rows: int
+) -> tuple[Array, ...]:
+    """Of one plane: row ``i`` and the next, its thresholds, and its masks."""
+    below = x[i + 1 if i + 1 < len(x) else 0]
+    on_a, on_b = masks[1] if i < rows - 1 else masks[0], masks[2] if i < rows else masks[0]
+    return x[i], below, old[min(i, len(old) - 1)], new[min(i, len(new) - 1)], on_a, on_b
 
 
 @compiled
@@ -79,36 +133,27 @@ def step(
     new: Array,
     alpha: Array,
     extent: tuple[int, int],
-    isotropic: bool,
+    isotropic: int,
     after: Array,
     pull: Array,
+    scratch: Array,
 ) -> None:
     """Work on a range of rows, counted through all planes."""
-    _, height, width = x.shape
-    rows = np.empty((7, width), x.dtype)
-    down, across, above, wa, wb = rows[0], rows[1], rows[2], rows[3], rows[4]
-    zero = np.float32(0)
+    height, width = x.shape[1:]
+    masks, (above, down, across, spare, _) = _rows(scratch, width, extent[1])
     for p in range(start // height, -(-stop // height)):
-        first, last, rate = max(start - p * height, 0), min(stop - p * height, height), alpha[p]
+        first, last = max(start - p * height, 0), min(stop - p * height, height)
         # The divergence needs the row above the range, which is another thread's to store.
         for row in range(first - 1, last):
-            i = row % height
-            out_a, out_b = (rows[5], rows[6]) if row < first else (after[0, p, i], after[1, p, i])
-            qa, qb = before[0, p, i], before[1, p, i]
-            t0, t1 = old[p, i % old.shape[1]], new[p, i % new.shape[1]]
-            limit_a, limit_b = _penalised(i, extent)
-            _differences(x[p], i, down, across)
-            for j in range(width):
-                on_a, on_b, a, b = np.int32(j) < limit_a, np.int32(j) < limit_b, qa[j], qb[j]
-                ua, ub = _project(a if on_a else zero, b if on_b else zero, t0[j], isotropic)
-                out_a[j], out_b[j] = a + rate * (down[j] - a + ua), b + rate * (across[j] - b + ub)
-            for j in range(width):
-                on_a, on_b, a, b = np.int32(j) < limit_a, np.int32(j) < limit_b, out_a[j], out_b[j]
-                ua, ub = _project(a if on_a else zero, b if on_b else zero, t1[j], isotropic)
-                wa[j], wb[j] = a - ua - ua, b - ub - ub
+            i = row if row >= 0 else height - 1
+            out = (spare, spare) if row < first else (after[0, p, i], after[1, p, i])
+            given = _surroundings(x[p], old[p], new[p], masks, i, extent[0])
+            state = before[0, p, i], before[1, p, i]
+            _step_row(isotropic, width, alpha[p], *(given + state + out + (down, across)))
             if row >= first:
-                _divergence(above, wa, wb, pull[p, i])
-            above, wa = wa, above
+                across[0] = across[width]
+                _divergence(width, above, down, across, pull[p, i])
+            above, down = down, above
 
 
 @compiled
@@ -123,49 +168,41 @@ def step_backward(
     new: Array,
     alpha: Array,
     extent: tuple[int, int],
-    isotropic: bool,
+    isotropic: int,
     grad_x: Array,
     grad_before: Array,
     grad_old: Array,
     grad_new: Array,
     grad_alpha: Array,
+    scratch: Array,
 ) -> None:
     """Work on a range of planes, adding to the gradients of the thresholds and of ``alpha``."""
-    _, height, width = grad_pull.shape
-    rows = np.zeros((6, width), grad_pull.dtype)
-    down, across, above, ga, gb, unused = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
-    zero = np.float32(0)
+    height, width = grad_pull.shape[1:]
+    masks, (above, down, across, spare, moved) = _rows(scratch, width, extent[1])
     for p in range(start, stop):
-        rate = alpha[p]
         for row in range(-1, height):
-            i = row % height
-            qa, qb, ra, rb = before[0, p, i], before[1, p, i], after[0, p, i], after[1, p, i]
-            t0, t1 = old[p, i % old.shape[1]], new[p, i % new.shape[1]]
-            sum_new = unused if row < 0 else grad_new[p, i % new.shape[1]]
-            in_a, in_b = grad_after[0, p, i], grad_after[1, p, i]
-            limit_a, limit_b = _penalised(i, extent)
-            _differences(grad_pull[p], i, down, across)
-            for j in range(width):
-                on_a, on_b, a, b = np.int32(j) < limit_a, np.int32(j) < limit_b, ra[j], rb[j]
-                a, b, da, db = a if on_a else zero, b if on_b else zero, down[j], across[j]
-                ja, jb, jt = _project_backward(a, b, t1[j], da, db, isotropic)
-                ja, jb = ja if on_a else zero, jb if on_b else zero
-                ga[j], gb[j] = rate * (in_a[j] + da - ja - ja), rate * (in_b[j] + db - jb - jb)
-                sum_new[j] -= jt + jt
+            i = row if row >= 0 else height - 1
+            given = _surroundings(grad_pull[p], old[p], new[p], masks, i, extent[0])
+            states = before[0, p, i], before[1, p, i], after[0, p, i], after[1, p, i]
+            grads = (
+                grad_after[0, p, i],
+                grad_after[1, p, i],
+                grad_before[0, p, i],
+                grad_before[1, p, i],
+            )
+            sums = (
+                grad_old[p, min(i, old.shape[1] - 1)],
+                grad_new[p, min(i, new.shape[1] - 1)],
+                moved,
+            )
+            sums = sums if row >= 0 else (spare, spare, spare)
+            _step_row_backward(
+                isotropic, width, alpha[p], *(given + states + grads + sums + (down, across))
+            )
             if row >= 0:
-                out_a, out_b = grad_before[0, p, i], grad_before[1, p, i]
-                sum_old = grad_old[p, i % old.shape[1]]
-                keep = (np.float32(1) - rate) / rate
-                for j in range(width):
-                    on_a, on_b, a, b = np.int32(j) < limit_a, np.int32(j) < limit_b, qa[j], qb[j]
-                    a, b, da, db = a if on_a else zero, b if on_b else zero, ga[j], gb[j]
-                    ja, jb, jt = _project_backward(a, b, t0[j], da, db, isotropic)
-                    out_a[j] = keep * da + (ja if on_a else zero)
-                    out_b[j] = keep * db + (jb if on_b else zero)
-                    sum_old[j] += jt
-                total = zero
-                for j in range(width):
-                    total += ga[j] * (ra[j] - qa[j]) + gb[j] * (rb[j] - qb[j])
-                grad_alpha[p] += total / (rate * rate)
-                _divergence(above, ga, gb, grad_x[p, i])
-            above, ga = ga, above
+                across[0] = across[width]
+                _divergence(width, above, down, across, grad_x[p, i])
+            above, down = down, above
+        for j in range(width):
+            grad_alpha[p] += moved[j] / alpha[p]
+            moved[j] = 0

@@ -73,7 +73,9 @@ class KroneckerBlur(Operator):
         check_choice("profile", profile, PROFILES)
         check_choice("boundary", boundary, BOUNDARIES)
         check_count("size", size)
-        if len(shape) != 2 or not (sigma is None or (hasattr(sigma, "__len__") and len(sigma) == 2)):
+        if len(shape) != 2 or not (
+            sigma is None or (hasattr(sigma, "__len__") and len(sigma) == 2)
+        ):
             raise ValueError("Give shape as (H, W), and sigma, if any, as (per_row, per_column).")
         factors = []
         for axis, length in enumerate(shape):

@@ -46,6 +46,7 @@ def calibrate(
     *,
     sharpness: Tensor,
     keeps_offset: bool,
+    report: bool,
     noise_std: Tensor | None,
     gamma: Setting,
     rho: Setting,
@@ -54,8 +55,10 @@ def calibrate(
     """The solver's numbers, and the same in the user's units, by the names that `Info` has.
 
     ``sharpness`` is the kernel's 2-norm, and ``keeps_offset`` says that the blur keeps constants.
+    The noise is measured only if the solve needs it, or to ``report`` it.
     """
-    found = measure(image, ndim, weights, model.noise)
+    bands = report or gamma.value is None or model.noise == "impulse"
+    found = measure(image, ndim, weights, model.noise, bands)
     if noise_std is not None:
         found = found._replace(noise=noise_std)
     if model.tv == "color":

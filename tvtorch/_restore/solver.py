@@ -47,6 +47,7 @@ def restore(
             *(image, weights, model, ndim),
             sharpness=blur.sharpness,
             keeps_offset=blur.keeps_offset,
+            report=watch.return_info,
             noise_std=noise_std,
             gamma=gamma,
             rho=rho,

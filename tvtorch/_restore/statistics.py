@@ -16,7 +16,7 @@ from torch import Tensor
 
 from tvtorch._tensors import divide, like, root
 
-_MOST_BLOCKS = 4096
+_FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
 _BAND = (0.3, 0.75)  # Radial frequency, where 1 is the finest along an axis.
 _FLATTEST = 0.2
 # The mean absolute deviation of a usual photograph in [0, 1], which so has a scale of about 1.
@@ -35,8 +35,13 @@ class Statistics(NamedTuple):
 
 
 def measure(
-    image: Tensor, ndim: int, weights: Tensor | None = None, noise: str = "gaussian"
+    image: Tensor,
+    ndim: int,
+    weights: Tensor | None = None,
+    noise: str = "gaussian",
+    bands: bool = True,
 ) -> Statistics:
+    """Without ``bands``, which take most of the time, the noise and the detail are left at 0."""
     values = like(_blocks(image, ndim), image)
     sides = values.shape[-2:]
     values = values.flatten(-2)
@@ -59,13 +64,15 @@ def measure(
     scale = torch.maximum(scale / _USUAL_DEVIATION, 1e-5 * mean.abs())
     scale = torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
 
-    coarse, middle, fine, count = _band_powers(centred / scale, sides)
-    if noise == "poisson":
-        variance = divide(_mean(fine), _mean(share))
-    else:
-        flattest = _flattest(coarse, _trusted(values, middle, share))
-        variance = _typical(divide(middle, share), flattest, count)
-    detail = divide(_mean(root(coarse) * share), _mean(share))
+    variance = detail = values.new_zeros(())
+    if bands:
+        coarse, middle, fine, count = _band_powers(centred / scale, sides)
+        detail = divide(_mean(root(coarse) * share), _mean(share))
+        if noise == "poisson":
+            variance = divide(_mean(fine), _mean(share))
+        else:
+            flattest = _flattest(coarse, _trusted(values, middle, share))
+            variance = _typical(divide(middle, share), flattest, count)
     shape = (*image.shape[:-ndim], *[1] * ndim)
     each = mean, scale, scale * root(variance), scale * detail, outliers, confidence
     return Statistics(*(value.expand(mean.shape).reshape(shape) for value in each))
@@ -78,10 +85,11 @@ def _blocks(image: Tensor, ndim: int) -> Tensor:
     depth, height, width = (int(side) for side in volume.shape[-3:])
     rows, columns = min(height, 8 if width >= 4 else 32), min(width, 8 if height >= 4 else 32)
     slices = min(depth, 16)
-    down, across = (height - rows) // 4 + 1, (width - columns) // 4 + 1
+    stride = min(max(math.isqrt(slices * height * width // _FEW_BLOCKS), 4), 8)
+    down, across = (height - rows) // stride + 1, (width - columns) // stride + 1
     excess = max(slices * down * across / _MOST_BLOCKS, 1)
-    thin_rows = min(max(math.sqrt(excess), excess / across), down)
-    steps = math.ceil(4 * thin_rows), math.ceil(4 * excess / thin_rows)
+    thinning = min(max(math.sqrt(excess), excess / across), down)
+    steps = math.ceil(stride * thinning), math.ceil(stride * excess / thinning)
     sample = volume[..., depth // slices // 2 :: depth // slices, :, :]
     blocks = sample.unfold(-2, rows, steps[0]).unfold(-2, columns, steps[1])
     return blocks.reshape(*batch, -1, rows, columns)

@@ -11,7 +11,9 @@ from tvtorch._runtime import Array, compiled
 
 
 @compiled
-def denoise_rows(start: int, stop: int, signals: Array, weights: Array, results: Array) -> None:
+def denoise_rows(
+    start: int, stop: int, signals: Array, weights: Array, results: Array, _: Array
+) -> None:
     for row in range(start, stop):
         first, carried = 0, 0.0
         while first < signals.shape[1]:

@@ -49,7 +49,7 @@ def _from_runs(y: Tensor, weight: Tensor, jumps: Tensor) -> Tensor:
 
 
 def _on_host(signal: Tensor, weight: Tensor) -> Tensor:
-    from tvtorch._runtime import parallel
+    from tvtorch._threads import parallel
     from tvtorch.prox._condat import denoise_rows
 
     weights = weight.cpu().flatten().contiguous()
