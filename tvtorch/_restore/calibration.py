@@ -2,7 +2,8 @@
 
 The solver sees ``(y - offset) / scale``, which has the contrast of a usual photograph in [0, 1],
 and a data term weighted to have a curvature of about 1. One set of rules then serves any units.
-`benchmarks/fit_defaults.py` fits the rule for gamma.
+
+Stored layers hold factors on the automatic gamma and rho, so a change to the rules changes them.
 """
 
 from collections.abc import Sequence
@@ -44,7 +45,7 @@ def calibrate(
     model: Model,
     ndim: int,
     *,
-    sharpness: Tensor,
+    sharpness: Tensor | None,
     keeps_offset: bool,
     report: bool,
     noise_std: Tensor | None,
@@ -63,14 +64,9 @@ def calibrate(
         found = found._replace(noise=noise_std)
     if model.tv == "color":
         found = Statistics(*(_across_channels(value, ndim) for value in found))
-        sharpness = _across_channels(sharpness, ndim)
+        sharpness = None if sharpness is None else _across_channels(sharpness, ndim)
     scale = found.scale
     sigma = ((found.noise / scale).square() + _LEAST_NOISE**2).sqrt()
-    automatic = automatic_gamma(sigma, found.detail / scale, sharpness, ndim)
-    if model.tv == "anisotropic":
-        automatic = automatic * (0.8 ** (ndim - 1))
-    if model.tv == "color":
-        automatic = automatic * image.shape[-ndim - 1] ** 0.5
 
     # The loss of photon noise has a curvature of 1 / level, and that of impulses about 1 / sigma.
     strength = torch.ones_like(scale)
@@ -78,7 +74,13 @@ def calibrate(
         strength = (found.mean / scale).clamp_min(1e-6)
     if model.noise == "impulse":
         strength = sigma + 0.01
-        automatic = automatic * strength / sigma * (1 + 2 * found.outliers)
+    automatic = _automatic_gamma(found, sigma, sharpness, model.noise, ndim)
+    if model.noise == "impulse":
+        automatic = automatic * strength
+    if model.tv == "anisotropic":
+        automatic = automatic * 0.8 ** (ndim - 1)
+    if model.tv == "color":
+        automatic = automatic * image.shape[-ndim - 1] ** 0.25
     strength = strength / found.confidence
     to_gamma = strength / scale if model.noise == "gaussian" else strength
     to_rho = to_gamma * scale
@@ -86,7 +88,7 @@ def calibrate(
     base = automatic if gamma.value is None else gamma.value * to_gamma
     gammas = [base * factor for factor in gamma.factors]
     if rho.value is None:
-        bases = [automatic_rho(value, ndim) for value in gammas]
+        bases = [_automatic_rho(value, ndim) for value in gammas]
     else:
         bases = [rho.value * to_rho]
     count = max(len(bases), len(rho.factors))
@@ -103,12 +105,21 @@ def calibrate(
     }
 
 
-def automatic_gamma(sigma: Tensor, detail: Tensor, sharpness: Tensor, ndim: int) -> Tensor:
-    """More noise asks for more TV. So do a plainer scene and a milder blur."""
-    return 1e-3 * (sigma / 0.01) ** 1.45 * (sharpness / 0.18) ** 0.5
+def _automatic_gamma(
+    found: Statistics, sigma: Tensor, sharpness: Tensor | None, noise: str, ndim: int
+) -> Tensor:
+    """More noise asks for more TV. So does a milder blur or, with none, a plainer scene."""
+    if sharpness is not None:
+        gamma = 0.001 * (sigma / 0.01) ** 1.45 * (sharpness / 0.18) ** 0.5 * (2, 1, 0.5)[ndim - 1]
+        return gamma / sigma * (1 + 2 * found.outliers) if noise == "impulse" else gamma
+    if noise == "impulse":
+        # A lone outlier goes once its perimeter, times gamma, outweighs its area.
+        return (0.65 + 2.2 * found.outliers.clamp_max(0.3)) * 2 / ndim
+    detail = torch.maximum(found.detail / found.scale, sigma + 0.03)
+    return 0.0032 * (sigma / 0.01) ** 1.6 * (0.1 / detail) ** 1.3 * (2, 1, 1.5)[ndim - 1]
 
 
-def automatic_rho(gamma: Tensor, ndim: int) -> Tensor:
+def _automatic_rho(gamma: Tensor, ndim: int) -> Tensor:
     return (20 * gamma.mean(last(ndim), keepdim=True)).clamp(1e-6, 1e2)
 
 

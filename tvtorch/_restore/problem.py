@@ -76,7 +76,7 @@ def build(
         terms: list[Split] = [kit.variation(frame.embed(gamma / rho), model.tv)]
         terms += [term for term in (data.term, constraint) if term is not None]
         penalties = [rho.new_full((), data.penalty)] if data.term and not data.blurred else []
-        penalties += [] if constraint is None else [_constraint_penalty(rho, blur)]
+        penalties += [] if constraint is None else [rho]
         unit = data.penalty if data.blurred else 1.0
         solve = x_update(
             data.system,
@@ -153,10 +153,6 @@ def _constraint(
         return frame.place(image) if blur.boundary == "zero" else frame.embed(image, "reflect")
 
     return Proximal(project) if blur.constrained or bounds != (None, None) else None
-
-
-def _constraint_penalty(rho: Tensor, blur: Blur) -> Tensor:
-    return rho
 
 
 def _patched(image: Tensor, weights: Tensor, numbers: Calibration, ndim: int) -> Tensor:

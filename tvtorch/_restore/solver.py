@@ -45,7 +45,7 @@ def restore(
         )
         numbers, used = calibrate(
             *(image, weights, model, ndim),
-            sharpness=blur.sharpness,
+            sharpness=None if given_blur is None else blur.sharpness,
             keeps_offset=blur.keeps_offset,
             report=watch.return_info,
             noise_std=noise_std,

@@ -1,0 +1,23 @@
+"""Set-up for the tests and for the examples in docstrings."""
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import settings
+
+import tvtorch
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, tvtorch=tvtorch)
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return torch.device(request.param)

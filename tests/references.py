@@ -1,0 +1,125 @@
+"""Answers from elsewhere, and the scenes that the tests share."""
+
+import contextlib
+import functools
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+import torch
+from scipy import ndimage, signal
+from skimage import data
+
+import tvtorch
+from tvtorch._fused import ops
+
+MODES = {"periodic": "grid-wrap", "reflect": "reflect", "zero": "constant"}
+TEXTBOOK = {"tv": "anisotropic", "boundary": "periodic", "relaxation": 1.0}
+
+
+def rand(*shape):
+    return torch.rand(shape, dtype=torch.float64)
+
+
+def dense(function, shape):
+    """The matrix of a linear function of arrays."""
+    basis = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.stack([np.asarray(function(e)).ravel() for e in basis], 1)
+
+
+def blur_matrix(kernel, shape, boundary):
+    """The matrix, the shape of x, and where the image lies in x."""
+    kernel = np.asarray(kernel / kernel.sum())
+    if boundary != "unknown":
+        return dense(lambda e: ndimage.convolve(e, kernel, mode=MODES[boundary]), shape), shape, ...
+    full = tuple(n + k - 1 for n, k in zip(shape, kernel.shape, strict=True))
+    inside = tuple(
+        slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, kernel.shape, strict=True)
+    )
+    return dense(lambda e: signal.convolve(e, kernel, "valid"), full), full, inside
+
+
+def gradients(x, shape, periodic=False, spacing=None):
+    """A CVXPY expression with one row of forward differences for each axis."""
+    rows = []
+    for axis in range(len(shape)):
+
+        def difference(e, axis=axis):
+            return np.diff(e, axis=axis, append=e.take([0 if periodic else -1], axis))
+
+        rows.append(dense(difference, shape) @ x / (spacing[axis] if spacing else 1))
+    return cp.vstack(rows)
+
+
+def minimiser(
+    y,
+    matrix,
+    shape,
+    gamma,
+    *,
+    periodic=False,
+    tv="isotropic",
+    noise="gaussian",
+    weights=None,
+    bounds=None,
+    spacing=None,
+):
+    """The TV problem, by CVXPY."""
+    y = np.asarray(y).ravel()
+    w = np.ones(y.size) if weights is None else np.asarray(weights).ravel()
+    x, seen = cp.Variable(matrix.shape[1]), w > 0
+    v, y, w = matrix[seen] @ x, y[seen], w[seen]
+    loss = {"gaussian": cp.square(v - y) / 2, "impulse": cp.abs(v - y)}.get(noise)
+    field = gradients(x, shape, periodic, spacing)
+    variation = cp.norm(field, 2 if tv == "isotropic" else 1, axis=0)
+    prior = cp.sum(cp.multiply(np.asarray(gamma).ravel() if np.ndim(gamma) else gamma, variation))
+    limits = [] if bounds is None else [x >= bounds[0], x <= bounds[1]]
+    fit = w @ (cp.kl_div(y, v) if loss is None else loss)
+    cp.Problem(cp.Minimize(fit + prior), limits).solve(solver=cp.CLARABEL)
+    return torch.from_numpy(x.value.reshape(shape))
+
+
+def textbook(y, kernel, gamma, rho, iterations, relaxation=1.0):
+    """Anisotropic periodic ADMM, by dense matrices."""
+    K = blur_matrix(kernel, y.shape, "periodic")[0]
+    D = np.vstack([dense(lambda e, a=a: np.roll(e, -1, a) - e, y.shape) for a in (0, 1)])
+    z = u = np.zeros(len(D))
+    for _ in range(iterations):
+        x = np.linalg.solve(K.T @ K + rho * D.T @ D, K.T @ y.numpy().ravel() + rho * D.T @ (z - u))
+        q = relaxation * D @ x + (1 - relaxation) * z + u
+        z = np.sign(q) * np.maximum(abs(q) - gamma / rho, 0)
+        u = q - z
+    return torch.from_numpy(x.reshape(y.shape))
+
+
+@functools.cache
+def camera(side=128):
+    photo = torch.tensor(data.camera() / 255).float()
+    return torch.nn.functional.adaptive_avg_pool2d(photo[None], side)[0]
+
+
+def shake(size=11, seed=0):
+    return tvtorch.kernels.random_shake(size, generator=torch.Generator().manual_seed(seed))
+
+
+def photograph(scene, kernel, noise_std=0.01):
+    """The sharp and the blurred frame, where light from outside falls in."""
+    inside = (..., *(slice((n - 1) // 2, -(n // 2) or None) for n in kernel.shape))
+    blurred = tvtorch.Convolution(kernel)(scene)[inside]
+    return scene[inside], blurred + noise_std * torch.randn_like(blurred)
+
+
+def psnr(result, sharp, peak=1.0):
+    return float(-10 * ((result.detach() - sharp) / peak).square().mean().log10())
+
+
+def close(actual, expected, atol=1e-9, rtol=0.0):
+    actual, expected = (torch.as_tensor(t).detach().cpu() for t in (actual, expected))
+    torch.testing.assert_close(actual, expected.to(actual.dtype), atol=atol, rtol=rtol)
+
+
+@contextlib.contextmanager
+def pure():
+    """Take the plain PyTorch path, as other devices do."""
+    with mock.patch.object(ops, "usable", lambda _: False):
+        yield
