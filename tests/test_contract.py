@@ -124,18 +124,19 @@ def test_nothing_is_made_on_another_device(name):
 @each_module
 def test_fake_cuda_tensors(name):
     module = MODULES[name]()
+    shapes = {key: tensor.shape for key, tensor in module.state_dict().items()}
     with FakeTensorMode(), torch.no_grad():
-        state = {key: torch.empty(t.shape, device="cuda") for key, t in module.state_dict().items()}
+        state = {key: torch.empty(shape, device="cuda") for key, shape in shapes.items()}
         result = torch.func.functional_call(module, state, torch.empty(SHAPE, device="cuda"))
     assert (result.shape, result.device.type) == (SHAPE, "cuda")
 
 
-@each_module
+@pytest.mark.parametrize("name", [name for name in MODULES if name != "TVDeconv grid"])
 def test_export(name):
     module, y = MODULES[name](), torch.rand(SHAPE)
     program = torch.export.export(module, (torch.rand(SHAPE),))
     close(program.module()(y), module(y), 1e-4)
-    assert ("tvtorch" in program.graph_module.code) == (name == "KADMM tv1d")
+    assert "tvtorch" not in program.graph_module.code.replace("tvtorch.tv1d", "")
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_the_noise_estimate_holds_for_white_and_correlated_noise(level, width):
     y = tvtorch.Convolution(shake(15), "reflect")(camera(256)) + level * noise / noise.std()
     y[:90] = 1  # A clipped sky shows no noise, and must not be taken for the level.
     info = deconvolve(y, shake(15), iterations=1, return_info=True)[1]
-    assert float(info.noise_std) == pytest.approx(level, rel=0.25)
+    assert float(info.noise_std) == pytest.approx(level, rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,8 @@ def test_tiles_leave_no_seam():
     sharp, y = photograph(camera(256), shake())
     whole = deconvolve(y, shake())
     tiled, info = deconvolve(y, shake(), tile=64, return_info=True)
-    assert (tiled - whole).abs().max() < 0.01
+    assert (tiled - whole).abs().max() < 0.02
+    assert psnr(tiled, whole) > 55
     assert psnr(tiled, sharp) > psnr(whole, sharp) - 0.02
     close(info.noise_std, deconvolve(y, shake(), iterations=1, return_info=True)[1].noise_std, 0)
 

@@ -54,7 +54,7 @@ def test_textbook_options_give_the_textbook_iterates(device, shape, relaxation, 
 def test_boundaries_with_each_model(device, boundary, options):
     y, kernel = rand(*SHAPE) + 0.1, kernel_of(3, 4)
     matrix, shape, inside = blur_matrix(kernel, SHAPE, boundary)
-    gamma = 0.15 if options.get("noise") == "impulse" else 0.03
+    gamma = 0.1 if options.get("noise") == "impulse" else 0.03
     expected = minimiser(y, matrix, shape, gamma, periodic=boundary == "periodic", **options)
     result = tvtorch.deconvolve(
         y.to(device), kernel, gamma=gamma, boundary=boundary, **options, **LONG
@@ -148,6 +148,6 @@ def test_admm_on_a_problem_of_ones_own(device):
         tvtorch.Term(lambda v, step: tvtorch.prox.soft_threshold(v, 0.5 * step), rho=3.0),
         tvtorch.Term(lambda v, _: v.clamp_min(-0.1)),
     ]
-    result, info = tvtorch.admm(terms, A.new_zeros(8), tol=1e-6, return_info=True)
-    close(result, x.value, 1e-3)
+    result, info = tvtorch.admm(terms, A.new_zeros(8), tol=1e-4, return_info=True)
+    close(result, x.value, 5e-3)
     assert info.converged

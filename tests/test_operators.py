@@ -86,7 +86,10 @@ def test_a_gaussian_blur_forms_no_square_matrix():
 
 
 def test_widths_are_recovered_from_a_pair():
-    sharp, truth = torch.rand(4, 24, 24), KroneckerBlur.gaussian((24, 24), profile="diagonal")
+    sharp, truth = (
+        torch.rand(4, 24, 24),
+        KroneckerBlur.gaussian((24, 24), profile="diagonal", strength=2),
+    )
     blur = KroneckerBlur.gaussian((24, 24), sigma=(1.0, 1.0), learn=True)
     optimizer = torch.optim.Adam(blur.parameters(), 0.03)
     for _ in range(250):

@@ -45,7 +45,8 @@ def like(value: Tensor | float, image: Tensor) -> Tensor:
 def full_precision(image: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off: a solver amplifies rounding errors as it does noise."""
     kind = image.device.type
-    return nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False)
+    casting = kind != "meta" and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casting else nullcontext()
 
 
 def last(ndim: int) -> tuple[int, ...]:

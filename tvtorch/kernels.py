@@ -118,7 +118,9 @@ def from_measurement(image: Any, size: int | Sequence[int] | None = None) -> Ten
     """
     from scipy import ndimage
 
-    values = np.array(image.detach().cpu() if isinstance(image, Tensor) else image, dtype=float)
+    values = np.array(
+        image.detach().cpu().double().numpy() if isinstance(image, Tensor) else image, dtype=float
+    )
     if not 1 <= values.ndim <= 3 or values.size == 0 or not np.isfinite(values).all():
         raise ValueError(
             f"The measurement, of shape {values.shape}, is not a finite image with 1 to 3 axes. "

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tvtorch._admm.fidelity import NOISES
 from tvtorch._admm.fourier import FourierSystem
-from tvtorch._admm.loop import State
+from tvtorch._admm.loop import Split, State
 from tvtorch._admm.system import Inverse
-from tvtorch._admm.terms import TotalVariation
+from tvtorch._admm.terms import Proximal, TotalVariation
 from tvtorch._fused import ops
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import is_fast, wrapped
@@ -32,9 +33,10 @@ class Kit:
             return _Variation(self, threshold, kind)
         return TotalVariation(self.differences, threshold, kind)
 
-    def gaussian(self, y: Tensor, stiffness: Tensor) -> "_Gaussian | None":
-        """The Gaussian data term, if it can be fused."""
-        return _Gaussian(self, y, stiffness) if self.fused and not stiffness.requires_grad else None
+    def data(self, noise: str, y: Tensor, stiffness: Tensor) -> Split:
+        if self.fused and noise == "gaussian" and not stiffness.requires_grad:
+            return _Gaussian(self, y, stiffness)
+        return Proximal(NOISES[noise](y, stiffness))
 
     def fourier(self, kernel: Tensor | None) -> "_Fourier | FourierSystem":
         """A kernel's gradient needs the spectra themselves, so torch's FFT serves to learn one."""

@@ -31,17 +31,14 @@ class SubspaceSolve:
         fit, prior, box = pulls
         projected = ((prior + box).flatten(-2)[..., None, :] @ self.basis.mT).mT
         a = self.inverse @ (self.hessenberg.mT @ fit + projected)
-        x = self.image(a)
+        x = (a.mT @ self.basis).squeeze(-2).unflatten(-1, self.shape)
         return x, [self.hessenberg @ a, x, x]
 
-    def image(self, a: Tensor) -> Tensor:
-        return (a.mT @ self.basis).squeeze(-2).unflatten(-1, self.shape)
-
-    def best_fit(self, data: Tensor) -> Tensor:
-        """The ``a`` whose ``H a`` is nearest the data."""
+    def distance(self, data: Tensor) -> Tensor:
+        """The least ``‖H a - data‖``. It has no gradient."""
         wide = data.dtype if data.device.type == "mps" else torch.float64
-        H = self.hessenberg.to(wide)
+        H, target = self.hessenberg.detach().to(wide), data.detach().to(wide)
         normal = H.mT @ H
         ridge = 100 * torch.finfo(wide).eps * normal.amax((-2, -1), keepdim=True) + 1e-30
-        a = torch.linalg.solve_ex(normal + ridge * self.identity, H.mT @ data.to(wide)).result
-        return a.to(data.dtype)
+        a = torch.linalg.solve_ex(normal + ridge * self.identity, H.mT @ target).result
+        return (H @ a - target).norm(dim=-2, keepdim=True).to(data.dtype)

@@ -118,7 +118,7 @@ class SolverLayer(nn.Module):
 
     def _hold_fixed(self, name: str, value: Any) -> None:
         if value is None:
-            self.register_buffer(name, None)
+            setattr(self, name, None)  # torch.export miscounts buffers that are None.
             return
         tensor = torch.tensor(float(value)) if isinstance(value, int | float) else value
         tensor = as_tensor(tensor, name)

@@ -28,7 +28,7 @@ class PriorNetwork(nn.Module):
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         shifts = self.shifts(condition)[..., None, None]
         width = self.fine.in_channels
-        half = self.enter(inputs)
+        half = self.enter(inputs.to(self.enter.weight.dtype))
         half = half.add_(features[0]) if features else half
         detail = self.fine((half + shifts[:, :width]).relu_()).relu_()
         quarter = self.down(detail)

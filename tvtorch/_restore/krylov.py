@@ -31,7 +31,6 @@ from tvtorch._tensors import (
     full_precision,
     like,
     readable,
-    root,
 )
 
 REGULARIZERS = ("tv1d", "l1", "tv")
@@ -61,7 +60,7 @@ def kadmm(
 
     The search is confined to the span of ``y, Ay, A²y, …``, so the blur is applied only ``order``
     times, and needs no adjoint (Yun and Yang, SIAM J. Imaging Sciences 10(2), 2017). Where that
-    subspace cannot come near enough to ``y``, the result is its best fit, with a warning.
+    subspace cannot come near enough to ``y``, the iterations tend to its best fit, and it warns.
 
     Args:
         image: ``(..., H, W)``, as a tensor, a NumPy array or a PIL image.
@@ -112,7 +111,7 @@ def kadmm(
         )
     if readable(feasible) and not feasible.all():
         warnings.warn(
-            f"A subspace of order {order} cannot reach the noise ball, so the result is its best "
+            f"A subspace of order {order} cannot reach the noise ball, so the result nears its best "
             "fit, which may be noisy. Raise order, tau or noise_std, or use deconvolve.",
             stacklevel=2,
         )
@@ -183,9 +182,7 @@ def solve(
         # The first vector of the basis is y itself, so y has one coordinate.
         length = (krylov.basis[..., 0, :, :] * y).sum((-2, -1), keepdim=True)
         data = F.pad(length, (0, 0, 0, krylov.hessenberg.shape[-1]))
-        best = subspace.best_fit(data)
-        gap = root((krylov.hessenberg @ best - data).square().sum(-2, keepdim=True))
-        feasible = gap <= radii[-1] + 100 * torch.finfo(y.dtype).eps * length
+        feasible = subspace.distance(data) <= radii[-1] + 100 * torch.finfo(y.dtype).eps * length
 
         def stage(i: int) -> Stage:
             radius, step = radii[i % len(radii)], 1 / rho[i % len(rho)]
@@ -197,7 +194,7 @@ def solve(
             return Stage(subspace, terms, relaxation[i % len(relaxation)])
 
         def picture(x: Tensor) -> Tensor:
-            return prox.project_box(torch.where(feasible, x, subspace.image(best)), low, high)
+            return prox.project_box(x, low, high)
 
         count = watch.count(ITERATIONS)
         stages = [stage(i) for i in range(count)]

@@ -46,14 +46,14 @@ def restore_planes(
     system, rho = kit.fourier(kernel), 0.02 * (sigma / 0.01) ** 1.45
 
     variation = kit.variation(like(_THRESHOLD, y), "isotropic")
-    terms = [variation, kit.gaussian(y, seen / _WARM_PENALTY)]
+    terms = [variation, kit.data("gaussian", y, seen / _WARM_PENALTY)]
     solve = x_update(system, rho / _WARM_PENALTY, split=True)
     warm = run([Stage(solve, terms, like(1.8, y))] * _WARM_UP, begin(y, terms, [y, y]))
 
     condition = embed(_describe(kernel, sigma, rho))
-    factors = penalties(condition).exp()[..., None, None, None].unbind(1)
+    factors = like(penalties(condition), y).exp()[..., None, None, None].unbind(1)
     solves = [solve, *(x_update(system, 2 * rho * factor, split=True) for factor in factors)]
-    data, unit = kit.gaussian(y, seen), 0.1 * (sigma / 0.01) ** 0.4
+    data, unit = kit.data("gaussian", y, seen), 0.1 * (sigma / 0.01) ** 0.4
     priors: list[Split] = [_Prior(net, kit.differences, condition, unit, seen) for net in networks]
     stages = [Stage(s, [p, data], like(1.0, y)) for s, p in zip(solves, priors, strict=False)]
     start = Iterate(warm.x, [(variation.dual(warm.states[0]) / 2,), warm.states[1]], warm.pulls)

@@ -73,6 +73,8 @@ def pieces(
         margin: The overlap beyond the kernel's side.
     """
     spans = [[Span(0, side, (0, side))] for side in shape]
+    if tile is None and not group:
+        return [Piece(tuple(options[0] for options in spans), shape)]
     if tile is not None:
         sides = tile if isinstance(tile, Sequence) else [tile] * len(taps)
         if len(sides) != len(taps):
@@ -81,7 +83,7 @@ def pieces(
             )
         for axis in range(-len(taps), 0):
             spans[axis] = _tiles(shape[axis], sides[axis], taps[axis], margin)
-    pixels = math.prod(options[0].stop for options in spans[-together:])
+    pixels = math.prod([options[0].stop for options in spans[-together:]])
     for axis in reversed(range(len(shape) - together if group else 0)):
         size = max(_PIXELS_PER_GROUP // pixels, 1)
         spans[axis] = [Span(*own, own) for own in _even_parts(shape[axis], size)]

@@ -135,9 +135,8 @@ def _data(
         stiffness = frame.place(y.new_full([1] * y.ndim, 1 / penalty))
     else:
         stiffness = frame.place(strength / penalty * (1 if weights is None else like(weights, y)))
-    term = kit.gaussian(y, stiffness) if model.noise == "gaussian" else None
-    step = fidelity.NOISES[model.noise](y, stiffness) if term is None else None
-    return _Data(system, term=term or Proximal(step), blurred=blurred, penalty=penalty)
+    term = kit.data(model.noise, y, stiffness)
+    return _Data(system, term=term, blurred=blurred, penalty=penalty)
 
 
 def _constraint(

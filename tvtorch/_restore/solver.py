@@ -33,6 +33,10 @@ def restore(
     ndim = blur_ndim(given_blur, model.ndim, image.ndim)
     together = ndim + (model.tv == "color")
     check_shape(image, ndim, together)
+    if torch.compiler.is_dynamo_compiling():
+        # The frame is found by factorising the sides, so a graph serves one image size.
+        for axis in range(image.ndim - ndim, image.ndim):
+            torch._dynamo.mark_static(image, axis)
     if weights is not None:
         weights = fit_map("weights", weights, image, convert=False)
     if noise_std is not None:

@@ -88,7 +88,7 @@ def write_image(
     writer = writer_for(path)
     if path.exists() and not overwrite:
         raise ValueError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    values = np.asarray(pixels.detach().cpu() if isinstance(pixels, Tensor) else pixels)
+    values = np.asarray(pixels.numpy(force=True) if isinstance(pixels, Tensor) else pixels)
     if like is None:
         color = values.ndim == 3 and values.shape[-1] in (3, 4)
         like = Picture(values, "YXS") if color else unlabelled(values)

@@ -1,0 +1,73 @@
+"""Weights files, and what earlier releases stored."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from references import camera, close, shake
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+import tvtorch
+from tvtorch import io
+
+STORED = Path(__file__).with_name("stored")
+
+
+def stored_modules():
+    """The modules whose state is in stored/states-1.pt, each with the output that it gave."""
+    blur = tvtorch.KroneckerBlur.gaussian((16, 16))
+    return {
+        "TVDeconv": tvtorch.TVDeconv(torch.ones(3, 3), iterations=3, learn=("gamma", "blur")),
+        "TVDenoise": tvtorch.TVDenoise(iterations=3, per_iteration=True),
+        "KADMM": tvtorch.KADMM(blur, noise_std=0.05, order=3, iterations=3),
+        "KroneckerBlur": tvtorch.KroneckerBlur(torch.eye(16), torch.eye(16)),
+        "GridBlur": tvtorch.GridBlur(torch.ones(2, 2, 3, 3)),
+        "Convolution": tvtorch.Convolution(torch.ones(3, 3)),
+    }
+
+
+def test_states_of_format_1_give_what_they_gave():
+    stored = torch.load(STORED / "states-1.pt", weights_only=True)
+    for name, module in stored_modules().items():
+        module.load_state_dict(stored[name]["state"])
+        close(module(stored["image"]), stored[name]["output"], 1e-4)
+    close(
+        io.read_layer(STORED / "layer-1.safetensors")(stored["image"]),
+        stored["TVDeconv"]["output"],
+        1e-4,
+    )
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tvtorch.TVDeconv(
+            shake(5), gamma=0.02, iterations=3, per_iteration=True, learn="blur"
+        ),
+        lambda: tvtorch.TVDeconv(shake(5), bounds=(0.2, None), noise_std=0.1, tile=(8, 8)).double(),
+        lambda: tvtorch.TVDenoise(
+            rho=2.0, noise="impulse", weights=torch.rand(16, 16), spacing=(1, 2)
+        ),
+    ],
+)
+def test_a_layer_comes_back_with_its_configuration(tmp_path, make):
+    layer = make()
+    io.write_layer(tmp_path / "w", layer)
+    assert torch.equal(io.read_layer(tmp_path / "w")(camera(16)), layer(camera(16)))
+
+
+def test_files_that_cannot_be_used(tmp_path):
+    path = tmp_path / "w"
+    io.write_layer(path, tvtorch.TVDenoise())
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match="holds a TVDenoise, not a DeconvNet"):
+        tvtorch.DeconvNet.pretrained(path)
+    with safe_open(path, "pt") as file:
+        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "2"})
+    with pytest.raises(ValueError, match="newer format"):
+        io.read_layer(tmp_path / "newer")
+    for damaged in (b"", content[:-3], content[:-1] + bytes([content[-1] ^ 1])):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            tvtorch.DeconvNet.pretrained(path)
