@@ -2,9 +2,12 @@
 
 import argparse
 import math
+import multiprocessing
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -73,10 +76,26 @@ def table(header: list[str], rows: list[list[object]]) -> None:
     print(flush=True)
 
 
-def peak_memory() -> int:
-    """This process's greatest resident size so far, in bytes. Linux only."""
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+def resident(field: str) -> float:
+    """This process's memory in MB: ``"VmRSS"`` now, or ``"VmHWM"`` at its peak. Linux only."""
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+
+def peak_growth(job: Callable[[], object], device: str = "cpu") -> float:
+    """How many MB the job adds at its peak. On the CPU, call it in a fresh process."""
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        job()
+        return (torch.cuda.max_memory_allocated() - before) / 2**20
+    before = resident("VmRSS")
+    job()
+    return resident("VmHWM") - before
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: object) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def cells(shape: tuple[int, int, int], seed: int = 0) -> Tensor:

@@ -1,7 +1,8 @@
-"""Fit the rule for the automatic gamma, on crops of the BSDS training images.
+"""Compare the automatic gamma with the best one, on crops of the BSDS training images.
 
 For each random problem it finds the best gamma by search. It then regresses the logarithm of that
 on the logarithms of the rule's inputs, and prints what the current rule loses to the best.
+The row for no blur is the rule of `denoise`. docs/maths.md says why `deconvolve` keeps its own.
 """
 
 import math

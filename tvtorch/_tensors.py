@@ -1,6 +1,6 @@
 """Small tensor helpers that every level of the package needs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -52,6 +52,13 @@ def full_precision(image: Tensor) -> AbstractContextManager[Any]:
 def last(ndim: int) -> tuple[int, ...]:
     """The last ``ndim`` axes."""
     return tuple(range(-ndim, 0))
+
+
+def cropped(x: Tensor, shape: Sequence[int], origin: Sequence[int] | None = None) -> Tensor:
+    """A view of the box with this shape, in the last axes."""
+    for axis in last(len(shape)):
+        x = x.narrow(axis, origin[axis] if origin else 0, shape[axis])
+    return x
 
 
 def along(vector: Tensor, axis: int) -> Tensor:

@@ -57,7 +57,8 @@ def compare(
 
     heights = [first.shape[0] / first.shape[1]] + ([] if zoom is None else [1])
     figure, axes = pyplot.subplots(
-        *(len(heights), len(panels)),
+        len(heights),
+        len(panels),
         figsize=(3.2 * len(panels), 3.2 * sum(heights) + 0.4),
         height_ratios=heights,
         squeeze=False,

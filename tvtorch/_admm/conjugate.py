@@ -1,7 +1,7 @@
 """The solve for any operator with an adjoint, by preconditioned conjugate gradients."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from tvtorch._operators.base import Map, adjoint_of, keeping_shape
 from tvtorch._operators.convolution import filtered
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power
-from tvtorch._tensors import divide, last
+from tvtorch._tensors import cropped, divide, last
 
 # Each solve starts from the last one's answer, so a few steps keep up with ADMM.
 _WARM_STEPS = 3
@@ -47,8 +47,8 @@ def impulse_responses(operator: Map, image: Tensor, ndim: int) -> list[Tensor]:
     responses = []
     for sixths in itertools.product((1, 3, 5), repeat=ndim):
         impulse = torch.zeros_like(image)
-        place = (side * sixth // 6 for side, sixth in zip(image.shape[-ndim:], sixths, strict=True))
-        impulse[(..., *place)].fill_(1)
+        sides = zip(image.shape[-ndim:], sixths, strict=True)
+        cropped(impulse, [1] * ndim, [side * sixth // 6 for side, sixth in sides]).fill_(1)
         responses.append(keeping_shape(operator, impulse))
     return responses
 
@@ -61,7 +61,7 @@ class ConjugateSystem:
     """
 
     def __init__(
-        self, operator: Map, responses: list[Tensor], differences: Differences, implicit: bool
+        self, operator: Map, responses: Sequence[Tensor], differences: Differences, implicit: bool
     ) -> None:
         self.operator, self.differences, self.implicit = operator, differences, implicit
         self.transpose = adjoint_of(operator, differences.frame)

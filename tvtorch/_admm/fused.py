@@ -77,8 +77,13 @@ class _Variation(TotalVariation):
         after, pull = ops.call(
             "variation_step",
             kit.work,
-            *(kit.planes(view), q.reshape(2, -1, *kit.shape[-2:]), old, self.rows),
-            *(kit.per_plane(relaxation), self.extent, self.kind == "isotropic"),
+            kit.planes(view),
+            q.reshape(2, -1, *kit.shape[-2:]),
+            old,
+            self.rows,
+            kit.per_plane(relaxation),
+            self.extent,
+            self.kind == "isotropic",
         )
         return (after.view(q.shape), self.rows), pull.view(kit.shape)
 
@@ -98,7 +103,10 @@ class _Gaussian:
         after, pull = ops.call(
             "fidelity_step",
             kit.work,
-            *(kit.planes(view), kit.planes(state[0]), self.y, self.share),
+            kit.planes(view),
+            kit.planes(state[0]),
+            self.y,
+            self.share,
             kit.per_plane(relaxation),
         )
         return (after.view(kit.shape),), pull.view(kit.shape)

@@ -57,8 +57,7 @@ class TotalVariation:
         return state[0] - self.shrink(state[0])
 
     def shrink(self, q: Tensor) -> Tensor:
-        penalised = self.differences.penalised
-        counted = q if penalised is None else q * penalised
+        penalised, counted = self.differences.penalised, self.differences.counted(q)
         if self.kind == "anisotropic":
             z = prox.soft_threshold(counted, self.threshold)
         else:

@@ -51,11 +51,10 @@ def run(options: argparse.Namespace) -> int:
     if options.measured:
         kernel = _measured(kernel)
     variant = _variant(options)
-    held = getattr(layer, "kernel", None)
-    if kernel is None and variant is None and held is None:
+    known = getattr(layer, "kernel", None) if kernel is None else kernel
+    if known is None and variant is None:
         raise ValueError("There is no blur. Give --kernel, --profile, --grid or --factors.")
-    known = held if kernel is None else kernel
-    ndim = 2 if variant else kernel_ndim(known, options.ndim)
+    ndim = 2 if known is None or variant else kernel_ndim(known, options.ndim)
     if ndim != 2 and method in ("net", "kadmm"):
         raise ValueError(f"--method {method} takes kernels with two axes. Use --method tv.")
 
@@ -68,9 +67,9 @@ def run(options: argparse.Namespace) -> int:
         blur = kernel if variant is None else variant(job).to(job.image.device)
         if method == "tv":
             arguments = solving.tv_arguments(options, job, tiles=variant is None)
-            return tvtorch.deconvolve(
-                job.image, blur, **arguments | ({"boundary": None} if variant else {})
-            )
+            if variant is not None:
+                arguments.pop("boundary", None)  # The operator has it.
+            return tvtorch.deconvolve(job.image, blur, **arguments)
         if method == "kadmm":
             arguments = {"bounds": (0, job.peak)} | solving.given(options, _OPTIONS[method])
             return tvtorch.kadmm(job.image, blur, progress=job.progress, **arguments)
@@ -92,7 +91,7 @@ def _method(options: argparse.Namespace) -> tuple[Any, str]:
     kind = {tvtorch.DeconvNet: "net", tvtorch.TVDeconv: "tv"}.get(type(layer))
     if kind is None or options.method not in (None, kind):
         raise ValueError(
-            f"{options.weights} holds a {type(layer).__name__}, which is not this command's method. "
+            f"{options.weights} holds a {type(layer).__name__}, which does not fit. "
             "Leave --method out, or give other weights."
         )
     return layer, "net" if kind == "net" else "layer"
@@ -114,7 +113,8 @@ def _variant(options: argparse.Namespace) -> Callable[[Job], Any] | None:
         raise ValueError("--strength describes a profile. Give --profile too.")
     boundary = options.boundary or "reflect"
     if options.profile:
-        arguments = solving.given(options, ("profile", "strength")) | {"boundary": boundary}
+        arguments = solving.given(options, ("profile", "strength"))
+        arguments["boundary"] = boundary
         return lambda job: tvtorch.KroneckerBlur.gaussian(job.image.shape[-2:], **arguments)
     if options.grid:
         grid = tvtorch.GridBlur(io.read_kernel(options.grid), boundary=boundary)

@@ -13,6 +13,7 @@ from torch import Tensor
 import tvtorch
 from tvtorch import io
 from tvtorch._files import check_writable
+from tvtorch._tensors import cropped
 from tvtorch.io._images import writer_for
 
 _TAPS = 21
@@ -30,8 +31,10 @@ def run(options: argparse.Namespace) -> int:
     generator = torch.Generator().manual_seed(4)
     kernel, scene = tvtorch.kernels.random_shake(_TAPS, generator=generator), _scene()
     # As in a camera, light from outside the frame falls in.
-    inside = (..., *[slice(_TAPS // 2, -(_TAPS // 2))] * 2)
-    sharp, blurred = scene[inside], tvtorch.Convolution(kernel)(scene)[inside]
+    shape, origin = [side - _TAPS + 1 for side in scene.shape[-2:]], [_TAPS // 2] * 2
+    sharp, blurred = (
+        cropped(x, shape, origin) for x in (scene, tvtorch.Convolution(kernel)(scene))
+    )
     blurred = blurred + _NOISE * torch.randn(blurred.shape, generator=generator)
 
     panels = {f"Blurred: {_psnr(blurred, sharp):.1f} dB": blurred}

@@ -19,8 +19,18 @@ from tvtorch._restore.model import VARIATIONS, Model
 from tvtorch._tensors import as_tensor, check_range
 
 TV_OPTIONS = (
-    *("gamma", "noise_std", "rho", "iterations", "tol", "relaxation"),
-    *("tv", "boundary", "noise", "bounds", "spacing", "tile"),
+    "gamma",
+    "noise_std",
+    "rho",
+    "iterations",
+    "tol",
+    "relaxation",
+    "tv",
+    "boundary",
+    "noise",
+    "bounds",
+    "spacing",
+    "tile",
 )
 MASK_OPTIONS = ("mask", "saturated", "ignore_nan")
 
@@ -74,10 +84,10 @@ def check(options: argparse.Namespace) -> None:
 
 
 def tv_arguments(options: argparse.Namespace, job: Job, tiles: bool = True) -> dict[str, Any]:
-    arguments = {"weights": job.weights, "spacing": job.spacing, "progress": job.progress}
+    arguments: dict[str, Any] = {"weights": job.weights, "spacing": job.spacing}
     if tiles and options.boundary != "periodic":
         arguments["tile"] = automatic_tile(job, 1024 if job.ndim == 2 else 256)
-    return arguments | {"ndim": job.ndim} | given(options, TV_OPTIONS)
+    return arguments | {"ndim": job.ndim, "progress": job.progress} | given(options, TV_OPTIONS)
 
 
 def automatic_tile(job: Job, side: int) -> int | None:
@@ -95,9 +105,8 @@ def restorer(options: argparse.Namespace, ndim: int, solve: Callable[[Job], Tens
         if picture.extra.get("unlabelled") and options.channel_axis is options.ndim is None:
             check_channels_first(image, "Pass channel_axis=-1, or ndim=2 if it is not colour.")
         peak = 1.0 if image.is_floating_point() else float(torch.iinfo(image.dtype).max)
-        weights = _weights(picture.pixels, mask, options)
-        if weights is not None:
-            weights = as_tensor(weights, "mask").permute(order).to(device)
+        trust = _weights(picture.pixels, mask, options)
+        weights = None if trust is None else as_tensor(trust, "mask").permute(order).to(device)
         sized = ndim == 3 and all(axis in picture.spacing for axis in "ZYX")
         spacing = [picture.spacing[axis] for axis in "ZYX"] if sized else None
         if options.linear:

@@ -86,8 +86,14 @@ def _recipe(options: argparse.Namespace) -> Recipe:
     noise = min(chosen.noise_std), max(chosen.noise_std)
     synthesis = Synthesis(chosen.crop, noise, kernel, flaws=options.method == "net")
     return Recipe(
-        *(synthesis, chosen.steps, chosen.batch, chosen.rate, options.seed),
-        *(options.validation, options.checkpoint_every, options.device),
+        synthesis,
+        chosen.steps,
+        chosen.batch,
+        chosen.rate,
+        options.seed,
+        options.validation,
+        options.checkpoint_every,
+        options.device,
     )
 
 
@@ -99,10 +105,11 @@ def _layer(options: argparse.Namespace, kernel: Tensor | None) -> storage.Storab
     if options.method == "net":
         path = None if options.init == "pretrained" else options.init
         net = tvtorch.DeconvNet.pretrained(path) if options.init else tvtorch.DeconvNet()
-        return net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return net.to(memory_format=torch.channels_last)
     if options.init:
         return storage.load(options.init, tvtorch.TVDeconv)
-    return tvtorch.TVDeconv(kernel, **{"iterations": 10} | chosen)
+    chosen.setdefault("iterations", 10)
+    return tvtorch.TVDeconv(kernel, **chosen)
 
 
 def _images(folder: Path) -> list[Tensor]:

@@ -37,7 +37,7 @@ def solve(
     first, second = inputs[0], inputs[2]
     room = fourier.spectrum_shape((len(first) + len(second), *first.shape[1:]))
     x, blurred = _output(work, "x", first), _output(work, "blurred", second)
-    fourier.solve(*inputs, x, blurred, _output(work, "spectra", first, room))
+    fourier.solve(*[*inputs, x, blurred, _output(work, "spectra", first, room)])
     return torch.from_numpy(x), torch.from_numpy(blurred)
 
 

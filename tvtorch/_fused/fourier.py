@@ -61,8 +61,15 @@ def solve(
         _divide_columns,
         planes * scratch.shape[1],
         pull.size + target.size,
-        *(spectra, targets, otf, rho, shift, *_laplacian(height, width, pull.dtype)),
-        *(pull.dtype.type(1 / (height * width)), columns.stages, columns.twiddles),
+        spectra,
+        targets,
+        otf,
+        rho,
+        shift,
+        *_laplacian(height, width, pull.dtype),
+        pull.dtype.type(1 / (height * width)),
+        columns.stages,
+        columns.twiddles,
     )
     _by_bands(_inverse_rows, x, spectra)
     _by_bands(_inverse_rows, blurred, targets)
@@ -191,7 +198,7 @@ def coefficient_gradients(
     sums: Array,
     _: Array,
 ) -> None:
-    """From the adjoint solution ``g``: ``gain g``, and ``⟨g, pull⟩``, ``-⟨Dg, Dx⟩`` and ``-⟨g, x⟩``."""
+    """From the adjoint solution g: ``gain g``, and ``⟨g, pull⟩, -⟨Dg, Dx⟩, -⟨g, x⟩``."""
     height, width = g.shape[1:]
     for p in range(start, stop):
         for i in range(height):

@@ -133,7 +133,7 @@ def _variation_backward(ctx: Any, grad_after: Tensor, grad_pull: Tensor) -> Grad
     shrink = group_threshold if ctx.isotropic else soft_threshold
 
     def project(q: Tensor, threshold: Tensor) -> Tensor:
-        return q * D.penalised - shrink(q * D.penalised, threshold)
+        return D.counted(q) - shrink(D.counted(q), threshold)
 
     rate, pulled = alpha[:, None, None], D(grad_pull)
     through_new, grad_new = torch.func.vjp(project, after, new)[1](-2 * pulled)

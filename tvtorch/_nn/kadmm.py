@@ -95,7 +95,12 @@ class KADMM(SolverLayer):
         noise_std = self.noise_std if noise_std is None else noise_std
         with container.recording():
             x, _, info = krylov.solve(
-                *(y, operator, watch, self.order, self.regularizer, self.bounds),
+                y,
+                operator,
+                watch,
+                self.order,
+                self.regularizer,
+                self.bounds,
                 noise_std=container.beside("noise_std", noise_std),
                 tau=self._spread(positive(self.log_tau, y), y, 2),
                 rho=self._spread(positive(self.log_rho, y), y, 2),

@@ -108,13 +108,18 @@ class _TVLayer(SolverLayer, Storable):
             if not isinstance(gamma, Tensor):
                 check_range("gamma", gamma, zero=True)
             # The layer's own gamma stays in the graph, since DDP waits for every gradient.
-            gammas = Setting(container.beside("gamma", gamma), [1 + 0 * gammas.factors[0].sum()])
+            gammas = Setting(
+                container.beside("gamma", gamma), [1 + 0 * like(self.log_gamma, y).sum()]
+            )
         watch = container.watching(self._watch._replace(return_info=return_info))
         weights = self.weights if weights is None else weights
         noise_std = self.noise_std if noise_std is None else noise_std
         with container.recording():
             x, info = restore(
-                *(y, blur, model, watch),
+                y,
+                blur,
+                model,
+                watch,
                 weights=container.beside("weights", weights),
                 noise_std=container.beside("noise_std", noise_std),
                 gamma=gammas,
@@ -139,12 +144,13 @@ class _TVLayer(SolverLayer, Storable):
 
     @classmethod
     def _blank(cls, config: dict[str, Any], state: Mapping[str, Tensor]) -> Storable:
-        tensors = {"blur": state[key] for key in ("blur.values", "blur.logits") if key in state}
-        tensors |= {name: state[name] for name in ("weights", "noise_std") if name in state}
-        return cls(**config, **{name: torch.ones_like(value) for name, value in tensors.items()})
+        given = {"blur.values", "blur.logits", "weights", "noise_std"} & set(state)
+        blanks: dict[str, Any] = {key.split(".")[0]: torch.ones_like(state[key]) for key in given}
+        return cls(**config | blanks)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **options: Any) -> None:
-        super()._load_from_state_dict(state, prefix, *rest, **options)
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        state, prefix = arguments[:2]
+        super()._load_from_state_dict(*arguments, **options)
         flags = state.get(prefix + "automatic")
         if flags is not None and flags.shape == (2,) and readable(flags):
             self._automatic = bool(flags[0] > 0.5), bool(flags[1] > 0.5)

@@ -9,7 +9,7 @@ from tvtorch._operators.base import Operator
 from tvtorch._operators.boundary import BOUNDARIES, extend, fold, pad_to
 from tvtorch._operators.kernel import Kernel, fitted
 from tvtorch._operators.spectra import fast_length, transfer
-from tvtorch._tensors import check_choice, last
+from tvtorch._tensors import check_choice, cropped, last
 
 
 class Convolution(Operator):
@@ -57,10 +57,10 @@ class Convolution(Operator):
 
 def convolve(x: Tensor, kernel: Tensor, ndim: int, boundary: str) -> Tensor:
     kernel = fitted(kernel, x, ndim)
-    image = (..., *(slice(side) for side in x.shape[-ndim:]))
+    shape = x.shape[-ndim:]
     for axis in last(ndim):
         x = extend(x, frame_positions(x, axis, kernel.shape[axis]), axis, boundary)
-    return filtered(x, transfer(kernel, x.shape[-ndim:]), ndim)[image]
+    return cropped(filtered(x, transfer(kernel, x.shape[-ndim:]), ndim), shape)
 
 
 def frame_positions(image: Tensor, axis: int, taps: int) -> Tensor:

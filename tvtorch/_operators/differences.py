@@ -41,7 +41,11 @@ class Differences:
 
     def __call__(self, x: Tensor) -> Tensor:
         parts = [self._scaled(x.roll(-1, axis) - x, axis) for axis in last(self.ndim)]
-        return torch.stack(parts) * self.penalised if self.closed else torch.stack(parts)
+        return self.counted(torch.stack(parts)) if self.closed else torch.stack(parts)
+
+    def counted(self, field: Tensor) -> Tensor:
+        """The field, with 0 for each difference that is not penalised."""
+        return field if self.penalised is None else field * self.penalised
 
     def adjoint(self, field: Tensor) -> Tensor:
         parts = [

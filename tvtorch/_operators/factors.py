@@ -32,7 +32,7 @@ class Factor(nn.Module):
         return (matrix.T if transpose else matrix) @ x
 
     def band(self, x: Tensor) -> Tensor | None:
-        """Entry ``[i, j]`` multiplies sample ``i + j - reach``, modulo the length. None if dense."""
+        """Entry ``[i, j]`` multiplies sample ``i + j - reach``, cyclically. None if dense."""
         raise NotImplementedError
 
     def learn(self) -> None:

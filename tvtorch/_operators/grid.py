@@ -18,7 +18,7 @@ class GridBlur(Operator):
     """``Σ wᵢⱼ · (kᵢⱼ ∗ x)``: each pixel is blurred by a bilinear blend of the nearest kernels.
 
     The kernels belong to the centres of equal cells, and the outermost hold on to the frame's edge.
-    Each is applied only where it has weight, so a finer grid costs little more. Any image size fits.
+    Each is applied only where it has weight, so a finer grid costs little more. Any size fits.
 
     Args:
         kernels: ``(rows, columns, h, w)``. Each is normalised to sum 1.

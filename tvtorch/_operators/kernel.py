@@ -113,9 +113,10 @@ class Kernel(nn.Module):
     def _softmax(self, logits: Tensor) -> Tensor:
         return like(logits, logits).flatten(-self.ndim).softmax(-1).view(logits.shape)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        state, prefix = arguments[:2]
         if self.learned and prefix + "values" in state:
             state[prefix + "logits"] = self._logits(state.pop(prefix + "values"))
         elif not self.learned and prefix + "logits" in state:
             state[prefix + "values"] = self._softmax(state.pop(prefix + "logits"))
-        super()._load_from_state_dict(state, prefix, *rest, **options)
+        super()._load_from_state_dict(*arguments, **options)

@@ -1,5 +1,6 @@
 """Whatever was given as the blur, in the one form that the solver reads."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +25,7 @@ class Blur(NamedTuple):
     kernel: Tensor | None = None
     symmetric: bool = False  # Whether the DCT serves.
     operator: Map | None = None
-    responses: list[Tensor] = []  # noqa: RUF012. They precondition conjugate gradients.
+    responses: Sequence[Tensor] = ()  # To single pixels, where conjugate gradients need them.
 
     @property
     def taps(self) -> tuple[int, ...]:
@@ -78,7 +79,7 @@ def describe(
 
 def _operator(operator: Map, image: Tensor, ndim: int, exact: bool) -> Blur:
     exact = exact and isinstance(operator, KroneckerBlur) and ndim == 2
-    example = like(image[(*[slice(1)] * (image.ndim - 2), ...)] if exact else image, image)
+    example = like(image.reshape(-1, *image.shape[-2:])[0] if exact else image, image)
     responses = impulse_responses(operator, example.detach(), ndim)
     squares = torch.stack([x.square().sum(last(ndim), keepdim=True) for x in responses])
     sharpness = (squares.mean(0) + 1e-12).sqrt()

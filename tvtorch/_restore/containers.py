@@ -41,7 +41,7 @@ class Container:
                 or count <= ndim
             ):
                 raise ValueError(
-                    f"channel_axis is {channel_axis!r}, and the image has shape {tuple(self._shape)}. "
+                    f"channel_axis is {channel_axis!r}, for the shape {tuple(self._shape)}. "
                     "Give the axis that holds the channels, or None for a grey image."
                 )
             self._axes = channel_axis % count, count - ndim - 1
@@ -77,7 +77,7 @@ class Container:
             check_channels_first(self.tensor, remedy, (3, 4) if self._is_tensor else (1, 2, 3, 4))
 
     def beside(self, name: str, value: Any) -> Tensor | None:
-        """A value that broadcasts to the given image, or to one channel, laid out as `tensor` is."""
+        """A value that broadcasts to the image or to one channel, laid out as `tensor` is."""
         if value is None:
             return None
         if isinstance(value, int | float):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tvtorch._operators.boundary import extend, fold, pad_to, source
 from tvtorch._operators.spectra import fast_length
-from tvtorch._tensors import along, last
+from tvtorch._tensors import along, cropped, last
 
 
 class Frame(NamedTuple):
@@ -48,8 +48,7 @@ class Frame(NamedTuple):
         return pad_to(full, self.shape, self.origin)
 
     def crop(self, x: Tensor) -> Tensor:
-        windows = (slice(at, at + side) for at, side in zip(self.origin, self.image, strict=True))
-        return x[(..., *windows)]
+        return cropped(x, self.image, self.origin)
 
     def nearest_image(self, x: Tensor, boundary: str) -> Tensor:
         """The image whose continuation is nearest ``x``: the mean of each pixel's copies."""

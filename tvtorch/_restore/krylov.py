@@ -103,7 +103,12 @@ def kadmm(
         rho = usual_rho(bounds) or 100 / measure(y, 2).scale
     with container.recording():
         x, feasible, info = solve(
-            *(y, as_operator(blur), container.watching(watch), order, regularizer, bounds),
+            y,
+            as_operator(blur),
+            container.watching(watch),
+            order,
+            regularizer,
+            bounds,
             noise_std=noise,
             tau=[fit_per_image("tau", tau, y, 2)],
             rho=[fit_per_image("rho", rho, y, 2)],
@@ -111,7 +116,7 @@ def kadmm(
         )
     if readable(feasible) and not feasible.all():
         warnings.warn(
-            f"A subspace of order {order} cannot reach the noise ball, so the result nears its best "
+            f"A subspace of order {order} cannot reach the noise ball, so this nears its best "
             "fit, which may be noisy. Raise order, tau or noise_std, or use deconvolve.",
             stacklevel=2,
         )
@@ -233,6 +238,6 @@ def _check_near_bounds(y: Tensor, bounds: Bounds | None) -> None:
         far = (excess > 0).float().mean() > 0.9
     if far:
         raise ValueError(
-            f"The image spans {float(y.min()):g} to {float(y.max()):g}, far outside bounds={bounds}. "
+            f"The image spans {float(y.min()):g} to {float(y.max()):g}, far from bounds={bounds}. "
             "Scale the image, or give its own range, such as bounds=(0, 255)."
         )

@@ -22,9 +22,8 @@ _WARM_UP = 12
 _THRESHOLD = 0.05
 _WARM_PENALTY = 0.1
 
-# From 4 input channels, the condition and the features so far: 3 output channels, a logarithmic
-# factor on rho, and the new features.
-Network = Callable[[Tensor, Tensor, State], tuple[Tensor, Tensor, State]]
+# From 4 input channels, the condition and the features so far: 3 channels and the new features.
+Network = Callable[[Tensor, Tensor, State], tuple[Tensor, State]]
 
 
 def restore_planes(
@@ -79,14 +78,14 @@ class _Prior:
     def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         D, u = self.differences, state[0]
         slopes = D(view)
-        inside = slopes * D.penalised
+        inside = D.counted(slopes)
         scaled = [part / self.unit for part in (*inside.unbind(), D.adjoint(u))]
         inputs = torch.stack([*scaled, self.seen.expand(view.shape)], -1)[:, 0].permute(0, 3, 1, 2)
         outputs, features = self.network(inputs, self.condition, state[1:])
         outputs = like(outputs, view).transpose(0, 1)[:, :, None]
         q = inside + u
         share = _THRESHOLD * (q.square().sum(0) + _THRESHOLD**2).rsqrt() * outputs[0].sigmoid()
-        after = (share * q).addcmul(outputs[1:], 0.2 * self.unit) * D.penalised
+        after = D.counted((share * q).addcmul(outputs[1:], 0.2 * self.unit))
         return (after, *features), D.adjoint((slopes + u).sub(after, alpha=2))
 
 

@@ -48,7 +48,8 @@ class Piece(NamedTuple):
             if span.blend:
                 centres = torch.arange(first, stop, dtype=part.dtype, device=part.device) + 0.5
                 rise, fall = (((centres - at) / span.blend + 1).clamp(0, 2) / 2 for at in span.own)
-                fade = (rise if span.own[0] else 1) - (fall if span.own[1] < side else 0)
+                fade = rise if span.own[0] else torch.ones_like(rise)
+                fade = fade - fall if span.own[1] < side else fade
                 part = part * along(fade, axis - part.ndim)
         result[tuple(window)] += part
 

@@ -48,7 +48,10 @@ def restore(
             given_blur, image, model, ndim, weighted=weights is not None, may_read=may_read
         )
         numbers, used = calibrate(
-            *(image, weights, model, ndim),
+            image,
+            weights,
+            model,
+            ndim,
             sharpness=None if given_blur is None else blur.sharpness,
             keeps_offset=blur.keeps_offset,
             report=watch.return_info,
@@ -82,8 +85,9 @@ def _fitted(
     gamma: Setting, rho: Setting, relaxation: Setting, image: Tensor, ndim: int, together: int
 ) -> tuple[Setting, Setting, Setting]:
     if gamma.value is not None:
-        gamma = gamma._replace(value=fit_map("gamma", gamma.value, image))
-        if together > ndim and gamma.value.shape[-together] != 1:
+        value = fit_map("gamma", gamma.value, image)
+        gamma = gamma._replace(value=value)
+        if together > ndim and value.shape[-together] != 1:
             raise ValueError(
                 'gamma differs between channels, which tv="color" couples. Give one for all.'
             )
@@ -147,10 +151,9 @@ def _cut(
 ) -> tuple[Tensor, Tensor | None, Blur, Calibration]:
     if blur.kernel is not None:
         blur = blur._replace(kernel=piece.cut(blur.kernel, image.ndim - blur.ndim))
-    numbers = Calibration(
-        *(piece.cut(value) for value in numbers[:3]),
-        *([piece.cut(value) for value in values] for values in numbers[3:]),
-    )
+    offset, scale, strength = (piece.cut(value) for value in numbers[:3])
+    gamma, rho, relaxation = ([piece.cut(value) for value in values] for values in numbers[3:])
+    numbers = Calibration(offset, scale, strength, gamma, rho, relaxation)
     return piece.cut(image), None if weights is None else piece.cut(weights), blur, numbers
 
 

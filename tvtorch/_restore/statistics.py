@@ -114,7 +114,7 @@ def _unlike_outliers(values: Tensor) -> Tensor:
 
 
 def _band_powers(values: Tensor, sides: torch.Size) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Each block's mean squared DCT coefficient below, in and above the band, and the band's size."""
+    """Each block's mean DCT power below, in and above the band, and the band's size."""
     cosines, frequencies = [], []
     for side in sides:
         index = like(torch.arange(side, device=values.device), values)

@@ -159,7 +159,10 @@ def _run(
 
     with container.recording():
         x, info = restore(
-            *(container.tensor, blur, model, container.watching(watch)),
+            container.tensor,
+            blur,
+            model,
+            container.watching(watch),
             weights=weights,
             noise_std=noise_std,
             gamma=Setting(gamma),

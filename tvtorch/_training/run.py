@@ -153,7 +153,7 @@ class _Trainer:
     def _check_finite(self, values: Tensor) -> None:
         if not values.isfinite().all():
             raise ValueError(
-                f"The loss or its gradient turned NaN or infinite at step {self.step + 1}. The last "
+                f"The loss or its gradient is NaN or infinite at step {self.step + 1}. The last "
                 "checkpoint, if any, is whole. Run again with a lower --rate."
             )
 

@@ -38,7 +38,7 @@ class Synthesis:
     flaws: bool = False
 
     def batch(self, images: Sequence[Tensor], count: int, seed: int) -> Pair:
-        """The batch that this seed stands for, from ``(C, H, W)`` images: integers, or in [0, 1]."""
+        """The batch for this seed, from ``(C, H, W)`` images: integers, or in [0, 1]."""
         dice = _Dice(seed)
         side = 2 * dice.integer(4, max(4, min(17, self.crop // 6))) + 1
         pairs = [self._pair(images, side, dice) for _ in range(count)]

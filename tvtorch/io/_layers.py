@@ -21,7 +21,7 @@ def write_layer(path: PathLike, layer: nn.Module) -> None:
     """Write a layer with its configuration, as safetensors. The file is whole or untouched."""
     if not isinstance(layer, storage.Storable) or type(layer) not in _KINDS:
         raise ValueError(
-            f"A weights file holds a TVDeconv, TVDenoise or DeconvNet, not a {type(layer).__name__}. "
+            f"{type(layer).__name__} is no TVDeconv, TVDenoise or DeconvNet, so it has no file. "
             "Save its state_dict instead."
         )
     storage.write(path, layer)

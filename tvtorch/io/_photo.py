@@ -70,7 +70,7 @@ def write_jpeg(file: BinaryIO, picture: Picture) -> None:
 def _described(pixels: np.ndarray[Any, Any], image: Image.Image) -> Picture:
     exif, info = image.getexif(), image.info
     orientation = exif.pop(ExifTags.Base.Orientation, 1)
-    extra = {name: info[name] for name in ("gamma", "srgb", "chromaticity") if name in info}
+    extra: dict[str, Any] = {n: info[n] for n in ("gamma", "srgb", "chromaticity") if n in info}
     extra |= {"cmyk": image.mode == "CMYK", "exif": exif.tobytes() if exif else None}
     spacing = {
         a: 1 / float(dpi) for a, dpi in zip("XY", info.get("dpi", ()), strict=False) if dpi > 0

@@ -63,7 +63,7 @@ def upright(picture: Picture, orientation: int) -> Picture:
     flips = [rows] * (orientation in (3, 4, 7, 8)) + [columns] * (orientation in (2, 3, 6, 7))
 
     def turned(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
-        return np.flip(array.swapaxes(rows, columns) if swapped else array, flips)
+        return np.flip(array.swapaxes(rows, columns) if swapped else array, tuple(flips))
 
     names = {"X": "Y", "Y": "X"} if swapped else {}
     return replace(

@@ -1,4 +1,4 @@
-"""Proximal operators: each gives ``argmin_z g(z) + ½‖z - x‖²`` for its g. All are differentiable."""
+"""Proximal operators: each gives ``argmin_z g(z) + ½‖z - x‖²``, and is differentiable."""
 
 from tvtorch.prox._closed_form import group_threshold, project_ball, project_box, soft_threshold
 from tvtorch.prox._tv1d import tv1d

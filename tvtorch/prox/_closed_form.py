@@ -70,7 +70,7 @@ def project_box(
 
 def _shortening(x: Tensor, radius: Tensor | float, dim: int | Sequence[int]) -> Tensor:
     """``min(1, radius / ‖x‖)``, with no root taken of 0."""
-    square = x.square().sum(dim, keepdim=True)
+    square = x.square().sum(dim if isinstance(dim, int) else tuple(dim), keepdim=True)
     inside = square <= radius * radius
     return torch.where(inside, 1, radius * torch.where(inside, 1, square).rsqrt())
 
