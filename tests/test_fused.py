@@ -58,13 +58,13 @@ def test_gradients(shape, options, create_graph):
 @pytest.mark.parametrize("options", [{}, TEXTBOOK], ids=str)
 def test_inference_and_training_take_the_fused_path(monkeypatch, options):
     used = set()
-    for name in ("solve", "solve_backward", "variation_step", "variation_step_backward"):
+    for name in ("solve", "variation_step", "variation_step_backward"):
         kernel = getattr(calls, name)
         monkeypatch.setattr(calls, name, lambda *a, k=kernel, n=name: used.add(n) or k(*a))
     tvtorch.deconvolve(torch.rand(16, 16), shake(5), **options)
     assert used == {"solve", "variation_step"}
     tvtorch.TVDeconv(shake(5), **options)(torch.rand(16, 16)).sum().backward()
-    assert len(used) == 4
+    assert len(used) == 3
 
 
 @pytest.mark.parametrize("openmp", [True, False])

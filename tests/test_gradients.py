@@ -188,7 +188,7 @@ def test_functional_transforms():
 
 
 def fit(layer, y, sharp, steps, rate):
-    optimizer = torch.optim.Adam(layer.parameters(), rate)
+    optimizer = torch.optim.Adam(layer.parameters(), rate, betas=(0.9, 0.99))
     for _ in range(steps):
         optimizer.zero_grad()
         (layer(y) - sharp).square().mean().log().backward()
@@ -197,8 +197,8 @@ def fit(layer, y, sharp, steps, rate):
 
 def test_gamma_and_rho_train_per_iteration_and_channel():
     sharp, y = photograph(camera(48).expand(2, -1, -1), shake(7))
-    layer = TVDeconv(shake(7), gamma=0.1, rho=1.0, iterations=6, per_iteration=True, channels=2)
-    fit(layer, y, sharp, 50, 0.2)
+    layer = TVDeconv(shake(7), gamma=0.02, rho=0.4, iterations=6, per_iteration=True, channels=2)
+    fit(layer, y, sharp, 100, 0.1)
     assert layer.gamma.shape == layer.rho.shape == (6, 2)
     assert psnr(layer(y), sharp) > psnr(deconvolve(y, shake(7)), sharp) - 0.3
 

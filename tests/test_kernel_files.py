@@ -54,6 +54,8 @@ def test_encodings(tmp_path, encoding):
         ("1 2 3\n4 5\n", "line 2 has 2 numbers"),
         ("1 2 3\n4 x 6\n", "line 2 has 'x'"),
         ("1 2.o 3\n4 5 6\n", "line 1 has '2.o'"),
+        ("#DIV/0!,2,3\n4,5,6\n", "line 1 has '#DIV/0!'"),
+        ("n/a 2\n4 5\n", "line 1 has 'n/a'"),
         ("1;;3\n4;5;6\n", "empty cell"),
         ("0,25\n0,5\n0,25\n", "decimal marks or separators"),
         ("12;1,234\n7;9\n", "decimal or thousands"),

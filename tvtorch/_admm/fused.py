@@ -46,7 +46,7 @@ class Kit:
         return FourierSystem(kernel, self.differences)
 
     def planes(self, image: Tensor) -> Tensor:
-        return image.reshape(-1, *self.shape[-2:])
+        return image if image.ndim == 3 else image.reshape(-1, *self.shape[-2:])
 
     def shared(self, image: Tensor) -> Tensor:
         """One plane if all images share it, and otherwise one for each."""
@@ -114,13 +114,17 @@ class _Gaussian:
 
 class _Fourier:
     def __init__(self, kit: Kit, kernel: Tensor | None) -> None:
-        self.kit, self.kernel = kit, kernel
+        self.kit = kit
         frame, shape = kit.differences.frame, kit.differences.shape
         taps = frame.new_zeros(shape) if kernel is None else wrapped(kernel.detach(), shape)
         self.otf = torch.ops.tvtorch.spectrum(kit.shared(taps))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return FourierSystem(self.kernel, self.kit.differences).adjoint(y)
+        """Under an overwhelming shift, the solve gives ``Kᵀ y / shift`` to the last bit."""
+        planes, shift = self.kit.planes(y), 2.0**60
+        zeros = planes.new_zeros(planes.shape[0])
+        arguments = None, torch.zeros_like(planes), planes, self.otf, zeros, zeros + shift, False
+        return shift * ops.call("solve", {}, *arguments)[0].view(y.shape)
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         kit = self.kit
@@ -132,7 +136,8 @@ class _Fourier:
             images = [
                 None if image is None else kit.planes(image) for image in (pull, offset, target)
             ]
-            x, blurred = ops.call("solve", kit.work, *images, self.otf, rho, rho, shift)
+            learning = rho.requires_grad and torch.is_grad_enabled()
+            x, blurred, _ = ops.call("solve", kit.work, *images, self.otf, rho, shift, learning)
             return x.view(kit.shape), None if target is None else blurred.view(kit.shape)
 
         return solve

@@ -23,29 +23,35 @@ def spectrum(planes: Tensor) -> Tensor:
 
 
 def solve(
-    pull: Tensor,
+    pull: Tensor | None,
     offset: Tensor | None,
     target: Tensor | None,
     otf: Tensor,
-    gain: Tensor,
     rho: Tensor,
     shift: Tensor,
+    with_excess: bool,
     work: Workspace | None = None,
-) -> tuple[Tensor, Tensor]:
-    given = (pull[:0] if image is None else image for image in (pull, offset, target))
-    inputs = _arrays(*given, otf, gain, rho, shift)
-    first, second = inputs[0], inputs[2]
-    room = fourier.spectrum_shape((len(first) + len(second), *first.shape[1:]))
-    x, blurred = _output(work, "x", first), _output(work, "blurred", second)
-    fourier.solve(*[*inputs, x, blurred, _output(work, "spectra", first, room)])
-    return torch.from_numpy(x), torch.from_numpy(blurred)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``x``; ``K x`` if there is a target; and, if asked for, the excess ``pull - DᵀD x``."""
+    images = [None if image is None else _arrays(image)[0] for image in (pull, offset, target)]
+    model = next(image for image in images if image is not None)
+    pulled, added, aimed = (model[:0] if image is None else image for image in images)
+    room = fourier.spectrum_shape((len(model) + len(aimed), *model.shape[1:]))
+    x, blurred = _output(work, "x", model), _output(work, "blurred", aimed)
+    spectra, excess = _output(work, "spectra", model, room), np.empty_like(model[:0])
+    transfer, rhos, shifts = _arrays(otf, rho, shift)
+    fourier.solve(pulled, added, aimed, transfer, rhos, shifts, x, blurred, spectra)
+    if with_excess:
+        excess, pulled = _output(None, "", x), pulled if len(pulled) else np.zeros_like(x)
+        parallel(fourier.subtract_laplacian, x.size // x.shape[2], x.size, pulled, x, excess)
+    return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
 
 
-def solve_backward(g: Tensor, pull: Tensor, x: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-    inputs = _arrays(g, pull, x, gain)
-    grad_pull, sums = _output(None, "", inputs[0]), np.zeros((len(g), 3))
-    parallel(fourier.coefficient_gradients, len(g), g.numel(), *inputs, grad_pull, sums)
-    return torch.from_numpy(grad_pull), torch.from_numpy(sums).to(g.dtype)
+def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(g, excess, rho)
+    grad_pull, grad_rho = _output(None, "", inputs[0]), np.zeros_like(inputs[2])
+    parallel(fourier.scale_and_dot, len(g), g.numel(), *inputs, grad_pull, grad_rho)
+    return torch.from_numpy(grad_pull), torch.from_numpy(grad_rho)
 
 
 def variation_step(

@@ -1,4 +1,4 @@
-"""The Fourier solve on the CPU: ``x = (KᵀK + rho DᵀD + shift)⁻¹ (gain pull + offset + Kᵀ target)``.
+"""The Fourier solve on the CPU: ``x = (KᵀK + rho DᵀD + shift)⁻¹ (rho pull + offset + Kᵀ target)``.
 
 It takes three passes. The first transforms rows, sixteen at a time: eight as real parts and eight
 as imaginary parts. It stores their half spectra as ``(planes, blocks, H, 16)``, where a block is
@@ -40,7 +40,6 @@ def solve(
     offset: Array,
     target: Array,
     otf: Array,
-    gain: Array,
     rho: Array,
     shift: Array,
     x: Array,
@@ -50,24 +49,24 @@ def solve(
     """Write ``x``, and ``blurred = K x`` if there is a target. What is absent has no planes.
 
     ``otf`` is the `spectrum` of one kernel or of one per plane, and ``scratch`` has room for the
-    spectra of ``pull`` and ``target``. The coefficients have one value per plane.
+    spectra of ``x`` and ``target``. The coefficients have one value per plane.
     """
-    planes, height, width = pull.shape
-    spectra, targets = scratch[:planes], scratch[planes:]
-    _by_bands(_forward_rows, pull, gain, offset, spectra)
-    _by_bands(_forward_rows, target, np.ones_like(gain), target[:0], targets)
-    columns = fft.plan(height, pull.dtype)
+    planes, height, width = x.shape
+    spectra, targets, ones = scratch[:planes], scratch[planes:], np.ones(planes, x.dtype)
+    _by_bands(_forward_rows, *((pull, rho, offset) if len(pull) else (offset, ones, pull)), spectra)
+    _by_bands(_forward_rows, target, ones, target[:0], targets)
+    columns = fft.plan(height, x.dtype)
     parallel(
         _divide_columns,
         planes * scratch.shape[1],
-        pull.size + target.size,
+        x.size + target.size,
         spectra,
         targets,
         otf,
         rho,
         shift,
-        *_laplacian(height, width, pull.dtype),
-        pull.dtype.type(1 / (height * width)),
+        *_laplacian(height, width, x.dtype),
+        x.dtype.type(1 / (height * width)),
         columns.stages,
         columns.twiddles,
     )
@@ -187,36 +186,47 @@ def _divide_columns(
 
 
 @compiled
-def coefficient_gradients(
-    start: int,
-    stop: int,
-    g: Array,
-    pull: Array,
-    x: Array,
-    gain: Array,
-    grad_pull: Array,
-    sums: Array,
-    _: Array,
+def scale_and_dot(
+    start: int, stop: int, g: Array, excess: Array, rho: Array, scaled: Array, dots: Array, _: Array
 ) -> None:
-    """From the adjoint solution g: ``gain g``, and ``⟨g, pull⟩, -⟨Dg, Dx⟩, -⟨g, x⟩``."""
-    height, width = g.shape[1:]
+    """``rho g`` and ``⟨g, excess⟩``, for a range of planes."""
     for p in range(start, stop):
-        for i in range(height):
-            row, here, below = g[p, i], x[p, i], x[p, (i + 1) % height]
-            under, pulled, out = g[p, (i + 1) % height], pull[p, i], grad_pull[p, i]
-            rough = (row[0] - row[-1]) * (here[0] - here[-1])
-            along = plain = rough - rough
-            for j in range(width):
-                out[j] = gain[p] * row[j]
-            for j in range(width):
-                along += row[j] * pulled[j]
-                plain += row[j] * here[j]
-                rough += (under[j] - row[j]) * (below[j] - here[j])
-            for j in range(width - 1):
-                rough += (row[j + 1] - row[j]) * (here[j + 1] - here[j])
-            sums[p, 0] += along
-            sums[p, 1] -= rough
-            sums[p, 2] -= plain
+        for i in range(g.shape[1]):
+            row, other, out, factor = g[p, i], excess[p, i], scaled[p, i], rho[p]
+            total = factor - factor
+            for j in range(len(row)):
+                out[j] = factor * row[j]
+                total += row[j] * other[j]
+            dots[p] += total
+
+
+@compiled
+def subtract_laplacian(start: int, stop: int, pull: Array, x: Array, out: Array, _: Array) -> None:
+    """``pull - DᵀD x``, for a range of rows, counted through all planes."""
+    height, width = x.shape[1:]
+    for index in range(start, stop):
+        p, i = divmod(index, height)
+        above, row, below = x[p, i - 1], x[p, i], x[p, i + 1 if i + 1 < height else 0]
+        _subtract_row(pull[p, i], above, row, below, out[p, i], width, width // LANES)
+
+
+@simd
+def _subtract_row(
+    pull: Memory,
+    above: Memory,
+    row: Memory,
+    below: Memory,
+    out: Memory,
+    width: Value,
+    vectors: Value,
+) -> None:
+    for k in count(vectors):
+        j, end = k * LANES, k * LANES + LANES
+        here, before = row.load(j), (k * 0).less(j, j, width) - 1
+        left = row.item(before).shuffle(here, range(LANES - 1, 2 * LANES - 1))
+        right = here.shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
+        rough = (here - left) + (here - right) + (here - above.load(j)) + (here - below.load(j))
+        out.store(j, pull.load(j) - rough)
 
 
 def _store_square(line: Memory, part: Value, square: Value, rows: list[Value]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 
 from tvtorch._operators.differences import Differences
 from tvtorch.prox import group_threshold, soft_threshold
@@ -32,7 +33,7 @@ def usable(image: Tensor) -> bool:
 def call(name: str, work: dict[Any, Any], *arguments: Any) -> Any:
     """Run a step: directly and in the workspace when nothing records it, or else as an operator."""
     recorded = torch.is_grad_enabled() or torch.compiler.is_compiling()
-    if recorded or type(arguments[0]) is not Tensor:
+    if recorded or any(isinstance(argument, FakeTensor) for argument in arguments[:2]):
         return getattr(torch.ops.tvtorch, name)(*arguments)
     return _kernel(name)(*arguments, work)
 
@@ -54,6 +55,11 @@ def _blank(*tensors: Tensor) -> tuple[Tensor, ...]:
     return tuple(tensor.new_empty(tensor.shape) for tensor in tensors)
 
 
+def _blank_solve(pull: Any, offset: Any, target: Any, *rest: Any) -> tuple[Tensor, ...]:
+    x = offset if pull is None else pull
+    return _blank(x, x[:0] if target is None else x, x if rest[-1] else x[:0])
+
+
 _register(
     "spectrum",
     "(Tensor planes) -> Tensor",
@@ -61,14 +67,14 @@ _register(
 )
 _register(
     "solve",
-    "(Tensor pull, Tensor? offset, Tensor? target, Tensor otf, Tensor gain, Tensor rho, "
-    "Tensor shift) -> (Tensor, Tensor)",
-    lambda pull, _, target, *__: _blank(pull, pull[:0] if target is None else target),
+    "(Tensor? pull, Tensor? offset, Tensor? target, Tensor otf, Tensor rho, Tensor shift, "
+    "bool with_excess) -> (Tensor, Tensor, Tensor)",
+    _blank_solve,
 )
 _register(
     "solve_backward",
-    "(Tensor g, Tensor pull, Tensor x, Tensor gain) -> (Tensor, Tensor)",
-    lambda g, *_: (g.new_empty(g.shape), g.new_empty(g.shape[0], 3)),
+    "(Tensor g, Tensor excess, Tensor rho) -> (Tensor, Tensor)",
+    lambda g, _, rho: _blank(g, rho),
 )
 _register(
     "variation_step",
@@ -95,27 +101,41 @@ _register(
 )
 
 
-def _keep_solve(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
-    # Solving again on the way back is cheaper than the memory of keeping x.
-    ctx.save_for_backward(*inputs)
+def _keep_solve(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    (x, _, excess), (otf, rho, shift) = output, inputs[3:6]
+    ctx.given, ctx.shape = [image is not None for image in inputs[:3]], x.shape
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(otf, rho, shift, excess, x if shift.requires_grad else None)
 
 
-def _solve_backward(ctx: Any, grad_x: Tensor, grad_blurred: Tensor) -> Gradients:
-    """The system is symmetric, so the same solve carries the gradients back."""
-    pull, offset, target, otf, gain, rho, shift = inputs = ctx.saved_tensors
-    grad_blurred_if_any = None if target is None else grad_blurred
-    g, blurred = torch.ops.tvtorch.solve(
-        grad_x, None, grad_blurred_if_any, otf, torch.ones_like(gain), rho, shift
-    )
-    images = None if offset is None else g, None if target is None else blurred, None
-    if not any(ctx.needs_input_grad[4:]):
-        return gain[:, None, None] * g, *images, None, None, None
-    x = torch.ops.tvtorch.solve(*inputs)[0]
-    if not torch.is_grad_enabled():
-        grad_pull, sums = torch.ops.tvtorch.solve_backward(g, pull, x, gain)
-        return grad_pull, *images, *sums.unbind(1)
-    D = Differences(g, (1, 1), None)
-    return gain[:, None, None] * g, *images, _dot(g, pull), -_dot(D(g), D(x)).sum(0), -_dot(g, x)
+def _solve_backward(
+    ctx: Any, grad_x: Tensor | None, grad_blurred: Tensor | None, grad_excess: Tensor | None
+) -> Gradients:
+    """The system is symmetric, so the same solve carries the gradients back.
+
+    The excess is all that rho's gradient needs. It has a gradient of its own in double backward.
+    """
+    otf, rho, shift, excess, x = ctx.saved_tensors
+    grad_x = rho.new_zeros(ctx.shape) if grad_x is None else grad_x
+    grad_excess = grad_excess if len(excess) else None
+    if grad_excess is not None:
+        D = Differences(grad_x, (1, 1), None)
+        grad_x = grad_x - D.adjoint(D(grad_excess))
+    if not ctx.given[2]:
+        grad_blurred = None
+    elif grad_blurred is None:
+        grad_blurred = torch.zeros_like(grad_x)
+    deeper = torch.is_grad_enabled() and rho.requires_grad
+    g, blurred, _ = torch.ops.tvtorch.solve(None, grad_x, grad_blurred, otf, rho, shift, deeper)
+    if len(excess) and not torch.is_grad_enabled():
+        grad_pull, grad_rho = torch.ops.tvtorch.solve_backward(g, excess, rho)
+    else:
+        grad_pull, grad_rho = rho[:, None, None] * g, _dot(g, excess) if len(excess) else None
+    grad_pull = grad_pull if grad_excess is None else grad_pull + grad_excess
+    images = [
+        grad if on else None for grad, on in zip((grad_pull, g, blurred), ctx.given, strict=True)
+    ]
+    return *images, None, grad_rho, None if x is None else -_dot(g, x), None
 
 
 def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

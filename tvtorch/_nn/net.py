@@ -158,7 +158,7 @@ def _planar_kernel(blur: Any) -> Tensor:
 
 def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each plane's level and contrast, and its noise relative to that contrast."""
-    found = measure(y, 2)
+    found = measure(y, 2, bands=noise_std is None)
     scale = found.scale
     noise = found.noise if noise_std is None else fit_per_image("noise_std", noise_std, y, 2)
     if color:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._restore.model import Model
-from tvtorch._restore.statistics import Statistics, measure
+from tvtorch._restore.statistics import MOST_BLOCKS, Statistics, measure
 from tvtorch._tensors import last, like
 
 RELAXATION = 1.8
@@ -59,7 +59,9 @@ def calibrate(
     The noise is measured only if the solve needs it, or to ``report`` it.
     """
     bands = report or gamma.value is None or model.noise == "impulse"
-    found = measure(image, ndim, weights, model.noise, bands)
+    # With nothing automatic, the units cancel, and a rough measure of them will do.
+    rough = not bands and rho.value is not None and weights is None and model.noise == "gaussian"
+    found = measure(image, ndim, weights, model.noise, bands, 64 if rough else MOST_BLOCKS)
     if noise_std is not None:
         found = found._replace(noise=noise_std)
     if model.tv == "color":

@@ -13,7 +13,7 @@ from tvtorch._tensors import along
 
 Window = tuple[slice, ...]
 
-_PIXELS_PER_GROUP = 300_000
+_PIXELS_PER_GROUP = 600_000
 # Neighbouring tiles are blended over this many pixels on each side of their border.
 _BLEND = 8
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from tvtorch._tensors import divide, like, root
 
-_FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
+_FEW_BLOCKS, MOST_BLOCKS = 1000, 4096
 _BAND = (0.3, 0.75)  # Radial frequency, where 1 is the finest along an axis.
 _FLATTEST = 0.2
 # The mean absolute deviation of a usual photograph in [0, 1], which so has a scale of about 1.
@@ -40,15 +40,16 @@ def measure(
     weights: Tensor | None = None,
     noise: str = "gaussian",
     bands: bool = True,
+    most: int = MOST_BLOCKS,
 ) -> Statistics:
-    """Without ``bands``, which take most of the time, the noise and the detail are left at 0."""
-    values = like(_blocks(image, ndim), image)
+    """Look at about ``most`` blocks at most. Without ``bands``, noise and detail are left at 0."""
+    values = like(_blocks(image, ndim, most), image)
     sides = values.shape[-2:]
     values = values.flatten(-2)
     confidence, outliers = values.new_ones(()), values.new_zeros(())
     valid = torch.ones_like(values[..., :1])
     if weights is not None:
-        given = like(_blocks(weights.expand(image.shape), ndim), image).flatten(-2)
+        given = like(_blocks(weights.expand(image.shape), ndim, most), image).flatten(-2)
         confidence = divide(_mean(given.square()), _mean(given))
         confidence, valid = torch.where(confidence > 0, confidence, 1), like(given > 0, image)
         values = _filled(values, valid)
@@ -78,7 +79,7 @@ def measure(
     return Statistics(*(value.expand(mean.shape).reshape(shape) for value in each))
 
 
-def _blocks(image: Tensor, ndim: int) -> Tensor:
+def _blocks(image: Tensor, ndim: int, most: int) -> Tensor:
     """An even sample, as ``(..., blocks, h, w)``. Blocks overlap only in small images."""
     batch = image.shape[:-ndim]
     volume = image.reshape(*batch, *[1] * (3 - ndim), *image.shape[-ndim:])
@@ -87,7 +88,7 @@ def _blocks(image: Tensor, ndim: int) -> Tensor:
     slices = min(depth, 16)
     stride = min(max(math.isqrt(slices * height * width // _FEW_BLOCKS), 4), 8)
     down, across = (height - rows) // stride + 1, (width - columns) // stride + 1
-    excess = max(slices * down * across / _MOST_BLOCKS, 1)
+    excess = max(slices * down * across / most, 1)
     thinning = min(max(math.sqrt(excess), excess / across), down)
     steps = math.ceil(stride * thinning), math.ceil(stride * excess / thinning)
     sample = volume[..., depth // slices // 2 :: depth // slices, :, :]

@@ -20,6 +20,8 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2}|^[^\W\d_]", re.MULTILINE)
+# A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
+_REMARK = re.compile(r"(^|\s)(#\s|%|//).*|^\s*#(?![A-Z/0]+[!?]|N/A).*|^\W?sep=.*|^```.*")
 _PLAINLY = "Save it with decimal points, and with no digit grouping."
 
 
@@ -70,7 +72,7 @@ def _lines(text: str) -> list[tuple[int, str]]:
     lines = []
     literal = re.search(r"\[\s*[-+.\d]", text) is not None and text.rstrip(" \r\n;)").endswith("]")
     for number, line in enumerate(text.splitlines(), 1):
-        line = re.sub(r"(^|\s)(#\s|%|//).*|^\s*#.*|^\W?sep=.*", "", line)
+        line = _REMARK.sub("", line)
         parts = re.split(r"[][;]", re.sub(r"^.*=", "", line)) if literal else [line]
         lines += [(number, part.strip(" ,)") if literal else part) for part in parts]
     return [(number, line) for number, line in lines if line.strip()]
@@ -126,7 +128,7 @@ def _is_heading(rows: list[_Row]) -> bool:
     words = sum(not _NUMBER.fullmatch(cell) for cell in cells)
     if words:
         lettered = _WORD.search("\n".join(cells)) or not re.search(r"\d", "".join(cells))
-        return bool(lettered) and (2 * words >= len(cells) or len(cells) != width)
+        return bool(lettered) and (2 * words > len(cells) or len(cells) != width)
     # Column numbers under a blank corner, as pandas writes them.
     counted = cells in ([str(i + first) for i in range(len(cells))] for first in (0, 1))
     return counted and not rows[0].cells[0] and len(cells) == width - 1
