@@ -92,12 +92,12 @@ def chambolle(y: Tensor, n: int, gamma: float) -> np.ndarray:
     return restoration.denoise_tv_chambolle(y.cpu().numpy(), gamma, eps=0, max_num_iter=n)
 
 
-GAMMAS, RATIOS = [7e-4, 1e-3, 1.4e-3], [10, 20, 40]
+GAMMAS, RATIOS = [5e-4, 7e-4, 1e-3, 1.4e-3], [2.5, 5, 10, 20, 40]
 DEBLUR = {
     "tvtorch": Method(ours, {"gamma": GAMMAS, "ratio": RATIOS}),
     "SPORCO": Method(by_sporco, {"gamma": GAMMAS, "ratio": RATIOS}),
     "deepinv": Method(
-        by_deepinv, {"gamma": GAMMAS[:2], "step": [10, 30, 100], "inner": [2, 5, 15]}
+        by_deepinv, {"gamma": GAMMAS[1:3], "step": [100, 30, 300], "inner": [15, 5, 40]}
     ),
     "richardson_lucy": Method(richardson_lucy, {}, tv=False),
     "wiener": Method(wiener, {"balance": [0.001, 0.002, 0.004, 0.008, 0.016]}, tv=False),
@@ -154,6 +154,7 @@ def compare(
         for name, points in curves.items()
     }
     times = best_times({name: partial(job, counts[name]) for name, job in jobs.items()})
+    long = best_times({name: partial(job, 40) for name, job in jobs.items()}, 2)
     rows = []
     for name, points in curves.items():
         ratio = f"{times[name] / times['tvtorch']:.1f}" if peaks[name][2] >= target else "never"

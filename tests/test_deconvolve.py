@@ -113,9 +113,17 @@ def test_info_callback_and_progress(capsys):
     assert info.residuals[-1, 0] <= 1e-3 < info.residuals[-2, 0]
     assert "iteration" in capsys.readouterr().err
     close(seen[2][1], deconvolve(y, shake(7), iterations=3), 1e-5)
-    same = {"gamma": float(info.gamma[0]), "rho": info.rho, "iterations": info.iterations}
+    same = {"gamma": info.gamma, "rho": info.rho, "iterations": info.iterations}
     close(x, deconvolve(y, shake(7), **same), 1e-5)
     assert not deconvolve(y, shake(7), iterations=2, return_info=True)[1].converged
+
+
+@pytest.mark.parametrize("tv", ["isotropic", "color"])
+def test_what_info_reports_can_be_passed_back(tv):
+    y, options = rand(12, 14, 3).numpy(), {"channel_axis": -1, "tv": tv, "iterations": 5}
+    x, info = denoise(y, return_info=True, **options)
+    close(denoise(y, gamma=info.gamma, rho=info.rho, **options), x)
+    close(denoise(y, noise_std=info.noise_std, **options), x)
 
 
 def test_tiles_leave_no_seam():

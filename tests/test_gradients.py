@@ -187,6 +187,14 @@ def test_functional_transforms():
     close(tangent, (layer(y + 1e-7 * y.flip(0)) - layer(y - 1e-7 * y.flip(0))) / 2e-7, 1e-5)
 
 
+def test_gradients_pass_through_vmap_of_the_function():
+    def solve(image):
+        return deconvolve(image, shake(5), iterations=3)
+
+    y = rand(2, 12, 12).requires_grad_()
+    close(*(torch.autograd.grad(run(y).square().sum(), y)[0] for run in (torch.vmap(solve), solve)))
+
+
 def fit(layer, y, sharp, steps, rate):
     optimizer = torch.optim.Adam(layer.parameters(), rate, betas=(0.9, 0.99))
     for _ in range(steps):

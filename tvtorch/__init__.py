@@ -14,7 +14,7 @@ from tvtorch._operators.arnoldi import arnoldi
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.kronecker import KroneckerBlur
-from tvtorch._restore.krylov import kadmm
+from tvtorch._restore.kadmm import kadmm
 from tvtorch._restore.tv import deconvolve, denoise
 
 __version__ = "0.1.0"

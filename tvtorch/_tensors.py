@@ -1,6 +1,6 @@
 """Small tensor helpers that every level of the package needs."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -82,6 +82,12 @@ def readable(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
     return not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def may_need_gradients(tensors: Iterable[Tensor]) -> bool:
+    """Under vmap a tensor hides that it requires them, and an exported program may be trained."""
+    unknown = torch._C._are_functorch_transforms_active() or torch.compiler.is_exporting()
+    return unknown or any(tensor.requires_grad for tensor in tensors)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

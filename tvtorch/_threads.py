@@ -29,8 +29,8 @@ _PIXELS_PER_THREAD = 16_000
 def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int = 0) -> None:
     """Call ``kernel(start, stop, *arguments, room)`` over ``range(items)``.
 
-    Arrays are contiguous, and the first one's dtype fixes the types of all the arguments.
-    ``room`` is ``scratch`` zeros of that dtype, which each thread has to itself.
+    Arrays are contiguous. ``room`` is ``scratch`` zeros, typed as the first argument, which each
+    thread has to itself.
     """
     threads = max(min(torch.get_num_threads(), items, pixels // _PIXELS_PER_THREAD), 1)
     rooms = empty((threads, scratch // 16 * 16 + 16), arguments[0].dtype)
@@ -70,7 +70,7 @@ _addresses: dict[Any, int] = {}
 
 def _address(kernel: Any, arguments: tuple[Any, ...]) -> int:
     """Where the kernel's machine code for these arguments is."""
-    key = kernel, arguments[0].dtype
+    key = kernel, *(getattr(argument, "dtype", None) for argument in arguments)
     if key not in _addresses:
         signature = (types.intp, types.intp, *map(numba.typeof, arguments))
         kernel.compile(signature)

@@ -61,6 +61,11 @@ BACKWARDS: dict[str, Callable[[Sequence[Stage], Iterate], Tensor]] = {
 }
 
 
+def solution(stages: Sequence[Stage], start: Iterate, backward: str) -> Tensor:
+    """The last ``x``, to be differentiated in this way if at all."""
+    return BACKWARDS[backward if torch.is_grad_enabled() else "unroll"](stages, start)
+
+
 class _WithAdjoint(torch.autograd.Function):
     """The identity, whose gradients pass through a function on the way back."""
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tvtorch import prox
 from tvtorch._operators.kronecker import KroneckerBlur
-from tvtorch._tensors import root
+from tvtorch._tensors import may_need_gradients, root
 
 Prox = Callable[[Tensor], Tensor]
 
@@ -48,7 +48,7 @@ def kronecker(y: Tensor, blur: KroneckerBlur, penalty: float) -> Prox:
     """
     (down, rows), (across, columns) = blur.rows.eigen(y), blur.columns.eigen(y)
     gains, data = 1 / (down[:, None] * across + penalty), blur.adjoint(y)
-    learning = any(factor.values.requires_grad for factor in (blur.rows, blur.columns))
+    learning = may_need_gradients([blur.rows.values, blur.columns.values])
     image = (..., slice(y.shape[-2]), slice(y.shape[-1]))
 
     def inverse(right: Tensor) -> Tensor:

@@ -18,7 +18,10 @@ _MOST_ITERATIONS = 2000
 
 @dataclass(frozen=True)
 class Info:
-    """What a solve did. Tensors have one value per image, except where a map was given.
+    """What a solve did.
+
+    ``gamma``, ``rho`` and ``noise_std`` broadcast to the image, so they can be passed back in. One
+    that is the same everywhere has no axes.
 
     Attributes:
         iterations: The most that any image took.

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._fused import fidelity, fourier, variation
+from tvtorch._fused import fidelity, fourier, rows, variation
+from tvtorch._fused.excess import scale_and_dot, subtract_laplacian
 from tvtorch._runtime import Array, empty
 from tvtorch._threads import parallel
 
@@ -36,21 +37,21 @@ def solve(
     images = [None if image is None else _arrays(image)[0] for image in (pull, offset, target)]
     model = next(image for image in images if image is not None)
     pulled, added, aimed = (model[:0] if image is None else image for image in images)
-    room = fourier.spectrum_shape((len(model) + len(aimed), *model.shape[1:]))
+    room = rows.spectrum_shape((len(model) + len(aimed), *model.shape[1:]))
     x, blurred = _output(work, "x", model), _output(work, "blurred", aimed)
     spectra, excess = _output(work, "spectra", model, room), np.empty_like(model[:0])
     transfer, rhos, shifts = _arrays(otf, rho, shift)
     fourier.solve(pulled, added, aimed, transfer, rhos, shifts, x, blurred, spectra)
     if with_excess:
         excess, pulled = _output(None, "", x), pulled if len(pulled) else np.zeros_like(x)
-        parallel(fourier.subtract_laplacian, x.size // x.shape[2], x.size, pulled, x, excess)
+        parallel(subtract_laplacian, x.size // x.shape[2], x.size, pulled, x, excess)
     return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
 
 
 def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
     inputs = _arrays(g, excess, rho)
     grad_pull, grad_rho = _output(None, "", inputs[0]), np.zeros_like(inputs[2])
-    parallel(fourier.scale_and_dot, len(g), g.numel(), *inputs, grad_pull, grad_rho)
+    parallel(scale_and_dot, len(g), g.numel(), *inputs, grad_pull, grad_rho)
     return torch.from_numpy(grad_pull), torch.from_numpy(grad_rho)
 
 
@@ -66,9 +67,9 @@ def variation_step(
 ) -> tuple[Tensor, Tensor]:
     inputs = _arrays(x, before, old, new, alpha)
     after, pull = _output(work, "field", inputs[1]), _output(work, "divergence", inputs[0])
-    rows, room = x.shape[0] * x.shape[1], variation.SCRATCH_ROWS * (x.shape[2] + 8)
+    lines, room = x.shape[0] * x.shape[1], variation.SCRATCH_ROWS * (x.shape[2] + 8)
     arguments = *inputs, tuple(extent), int(isotropic), after, pull
-    parallel(variation.step, rows, x.numel(), *arguments, scratch=room)
+    parallel(variation.step, lines, x.numel(), *arguments, scratch=room)
     return torch.from_numpy(after), torch.from_numpy(pull)
 
 

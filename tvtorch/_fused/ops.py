@@ -19,12 +19,11 @@ Gradients = tuple[Tensor | None, ...]
 def usable(image: Tensor) -> bool:
     """Whether the fused steps can serve: on the CPU, in reverse-mode autograd or none.
 
-    An exported or traced program keeps to plain operators, so that it runs without this package.
+    An exported program keeps to plain operators, so that it runs without this package.
     """
     return not (
         image.device.type != "cpu"
         or torch.compiler.is_exporting()
-        or torch.jit.is_tracing()
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )

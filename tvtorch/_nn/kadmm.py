@@ -107,7 +107,7 @@ class KADMM(SolverLayer):
                 relaxation=self._relaxations(y, 2),
                 backward=self.backward,
             )
-        return (container.wrap(x), info) if return_info else container.wrap(x)
+        return container.outcome(x, info)
 
     def extra_repr(self) -> str:
         return (

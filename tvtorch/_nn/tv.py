@@ -126,7 +126,7 @@ class _TVLayer(SolverLayer, Storable):
                 rho=rhos,
                 relaxation=Setting(one, self._relaxations(y, ndim)),
             )
-        return (container.wrap(x), info) if return_info else container.wrap(x)
+        return container.outcome(x, info)
 
     def _tiled(self, tile: int | None) -> Self:
         """A layer that shares this one's parameters and works in tiles, if it can and does not."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._admm.monitor import Watch
+from tvtorch._admm.monitor import Info, Watch
 from tvtorch._restore.blur import blur_ndim
 from tvtorch._restore.checks import check_channels_first
 from tvtorch._restore.model import Model
@@ -99,6 +99,20 @@ class Container:
             return result
         array = result.detach().cpu().numpy()
         return array if self._pil is None else self._as_pil(array)
+
+    def outcome(self, result: Tensor, info: Info | None) -> Any:
+        """The wrapped result and, if there is one, the info with its tensors laid out likewise."""
+        if info is None:
+            return self.wrap(result)
+        changes: dict[str, Any] = {}
+        for name in ("gamma", "rho", "noise_std"):
+            value = getattr(info, name)
+            if value is not None and value.numel() == 1:
+                changes[name] = value.reshape(())
+            elif value is not None and self._axes is not None:
+                value = value.reshape(*[1] * (result.ndim - value.ndim), *value.shape)
+                changes[name] = value.movedim(*self._axes[::-1])
+        return self.wrap(result), replace(info, **changes)
 
     def _as_pil(self, array: np.ndarray[Any, Any]) -> Any:
         """An image of the same mode, with the same alpha. Integer modes are rounded and clipped."""

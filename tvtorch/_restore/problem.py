@@ -57,14 +57,12 @@ def build(
     iterations: int,
 ) -> Problem:
     frame = _frame(image, blur)
-    y = (
-        like(image, image) - numbers.offset
-        if weights is None
-        else _patched(image, weights, numbers, blur.ndim)
-    ) / numbers.scale
-    y = frame.embed(
-        y.contiguous(), "reflect" if blur.constrained and blur.boundary == "reflect" else "nearest"
-    )
+    if weights is None:
+        centred = like(image, image) - numbers.offset
+    else:
+        centred = _patched(image, weights, numbers, blur.ndim)
+    mirrored = blur.constrained and blur.boundary == "reflect"
+    y = frame.embed((centred / numbers.scale).contiguous(), "reflect" if mirrored else "nearest")
     kit = Kit(Differences(y, model.slopes(blur.ndim), frame.extent, closed=blur.symmetric))
     data = _data(y, weights, blur, numbers.strength, model, frame, kit)
     low, high = finite_bounds(model.bounds)
@@ -73,26 +71,37 @@ def build(
     stages = []
     for i in range(max(len(numbers.gamma), len(numbers.rho), len(numbers.relaxation))):
         gamma, rho, relaxation = (values[i % len(values)] for values in numbers[-3:])
-        terms: list[Split] = [kit.variation(frame.embed(gamma / rho), model.tv)]
-        terms += [term for term in (data.term, constraint) if term is not None]
-        penalties = [rho.new_full((), data.penalty)] if data.term and not data.blurred else []
-        penalties += [] if constraint is None else [rho]
-        unit = data.penalty if data.blurred else 1.0
-        solve = x_update(
-            data.system,
-            rho / unit,
-            split=data.blurred,
-            penalties=[penalty / unit for penalty in penalties],
-            data=data.constant,
-            ridge=data.ridge,
-        )
-        stages.append(Stage(solve, terms, relaxation))
+        variation = kit.variation(frame.embed(gamma / rho), model.tv)
+        stages.append(_stage(variation, data, constraint, rho, relaxation))
 
     def picture(x: Tensor) -> Tensor:
         return prox.project_box(numbers.offset.addcmul(frame.crop(x), numbers.scale), low, high)
 
     start = begin(y, stages[0].terms, [y] * len(stages[0].terms))
     return Problem(stages * iterations if len(stages) == 1 else stages, start, picture)
+
+
+def _stage(
+    variation: Split, data: _Data, constraint: Split | None, rho: Tensor, relaxation: Tensor
+) -> Stage:
+    """The constraint shares TV's penalty. All are relative to that of the term on ``K x``."""
+    unit = data.penalty if data.blurred else 1.0
+    terms, penalties = [variation], []
+    if data.term is not None:
+        terms.append(data.term)
+        penalties += [] if data.blurred else [like(data.penalty, rho)]
+    if constraint is not None:
+        terms.append(constraint)
+        penalties.append(rho / unit)
+    solve = x_update(
+        data.system,
+        rho / unit,
+        split=data.blurred,
+        penalties=penalties,
+        data=data.constant,
+        ridge=data.ridge,
+    )
+    return Stage(solve, terms, relaxation)
 
 
 def _frame(image: Tensor, blur: Blur) -> Frame:

@@ -1,19 +1,21 @@
 """TV restoration of tensors: what the functions and the layers share."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tvtorch._admm.backward import BACKWARDS, unroll
+from tvtorch._admm.backward import solution
 from tvtorch._admm.monitor import Info, Watch, run_watched
+from tvtorch._fused import ops
 from tvtorch._restore import problem
 from tvtorch._restore.blur import Blur, blur_ndim, describe
 from tvtorch._restore.calibration import Calibration, Setting, calibrate
 from tvtorch._restore.checks import check_shape, fit_map, fit_per_image
-from tvtorch._restore.model import Model
+from tvtorch._restore.model import Model, finite_bounds
 from tvtorch._restore.pieces import Piece, pieces
-from tvtorch._tensors import full_precision, like, result_dtype, working_dtype
+from tvtorch._tensors import full_precision, may_need_gradients, result_dtype, working_dtype
 
 
 def restore(
@@ -62,23 +64,17 @@ def restore(
         )
         inputs = [image, blur.sharpness, numbers.strength, *numbers.gamma, *numbers.rho]
         inputs += numbers.relaxation + ([] if weights is None else [weights])
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        with nullcontext() if may_need_gradients(inputs) else torch.no_grad():
             x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
-        else:
-            with torch.no_grad():
-                x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
-
-    if not watch.return_info:
-        return x.to(result_dtype(image)), None
-    report = {name: _per_image(value, image, ndim) for name, value in used.items()}
-    return x.to(result_dtype(image)), watch.info(residuals, **report)
+    return x.to(result_dtype(image)), watch.info(residuals, **used) if watch.return_info else None
 
 
-def usual_iterations(model: Model, blur: Blur, weighted: bool) -> int:
+def _usual_iterations(model: Model, blur: Blur, weighted: bool) -> int:
     """Enough for the picture to settle."""
     if model.noise != "gaussian" or blur.constrained:
         return 100
-    return 60 if weighted or model.bounds or blur.operator is not None else 40
+    bounded = finite_bounds(model.bounds) != (None, None)
+    return 60 if weighted or bounded or blur.operator is not None else 40
 
 
 def _fitted(
@@ -108,7 +104,7 @@ def _solve(
     watch: Watch,
     together: int,
 ) -> tuple[Tensor, Tensor]:
-    iterations = watch.count(usual_iterations(model, blur, weights is not None))
+    iterations = watch.count(_usual_iterations(model, blur, weights is not None))
     parts = _pieces(image, blur, model, watch, together)
     if len(parts) > 1:
         result = image.new_zeros(image.shape, dtype=working_dtype(image))
@@ -122,11 +118,7 @@ def _solve(
                 x, history = run_watched(stages, start, watch, tick, image.ndim - together, picture)
                 histories.append(history)
             else:
-                x = picture(
-                    (BACKWARDS[model.backward] if torch.is_grad_enabled() else unroll)(
-                        stages, start
-                    )
-                )
+                x = picture(solution(stages, start, model.backward))
             if len(parts) > 1:
                 piece.add(result, x)
             else:
@@ -140,8 +132,8 @@ def _pieces(image: Tensor, blur: Blur, model: Model, watch: Watch, together: int
             "tile needs a kernel and a boundary that is not periodic, since each tile is solved "
             "on its own. Leave tile out, or use the default boundary."
         )
-    recorded = torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.jit.is_tracing()
-    cached = image.device.type == "cpu" and blur.operator is None and not recorded
+    recorded = torch.is_grad_enabled() or torch.compiler.is_compiling()
+    cached = ops.usable(image) and blur.operator is None and not recorded
     group = (cached or model.tile is not None) and not watch.measures and watch.callback is None
     return pieces(image.shape, blur.taps, model.tile, together, group=group)
 
@@ -161,9 +153,3 @@ def _worst(histories: list[Tensor]) -> Tensor:
     """The greatest residual among the tiles, where one that stopped repeats its last."""
     steps = torch.arange(max(len(history) for history in histories), device=histories[0].device)
     return torch.stack([h[steps.clamp_max(len(h) - 1)] for h in histories]).amax(0)
-
-
-def _per_image(value: Tensor, image: Tensor, ndim: int) -> Tensor:
-    if value.shape[-ndim:].numel() > 1:
-        return value
-    return like(value, image).expand(*image.shape[:-ndim], *[1] * ndim).reshape(image.shape[:-ndim])

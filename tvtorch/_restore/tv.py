@@ -170,4 +170,4 @@ def _run(
             relaxation=Setting(relaxation),
             may_read=readable(container.tensor),
         )
-    return (container.wrap(x), info) if watch.return_info else container.wrap(x)
+    return container.outcome(x, info)

@@ -1,0 +1,170 @@
+"""The real FFT of rows, sixteen at a time: eight as real parts and eight as imaginary parts.
+
+Half spectra are stored as ``(planes, blocks, H, 16)``, where a block is eight columns.
+"""
+
+from collections.abc import Callable
+
+from tvtorch._fused import fft
+from tvtorch._fused.simd import LANES, Complex, Memory, Value, count, simd, transposed
+from tvtorch._runtime import Array, compiled
+from tvtorch._threads import parallel
+
+_BAND = 2 * LANES
+
+
+def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    planes, height, width = shape
+    return planes, width // _BAND + 1, height, 2 * LANES
+
+
+def forward(planes: Array, gain: Array, offset: Array, spectra: Array) -> None:
+    """Transform ``gain planes + offset``. An offset with no planes is 0."""
+    _by_bands(_forward_rows, planes, gain, offset, spectra)
+
+
+def inverse(spectra: Array, planes: Array) -> None:
+    _by_bands(_inverse_rows, planes, spectra)
+
+
+def _by_bands(kernel: Callable[..., None], planes: Array, *arguments: Array) -> None:
+    """The kernel also gets the plan for rows, and room for a line with its spare slot."""
+    if len(planes):
+        _, height, width = planes.shape
+        rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
+        tables = rows.stages, rows.twiddles, rows.slots
+        parallel(
+            kernel, bands, planes.size, planes, *arguments, *tables, scratch=_BAND * (width + 1)
+        )
+
+
+@compiled
+def _band(index: int, height: int) -> tuple[int, int, int]:
+    """A band's plane, and the first rows of its halves. A last band of 8 rows takes them twice."""
+    plane, band = divmod(index, -(-height // _BAND))
+    return plane, band * _BAND, min(band * _BAND + LANES, height - LANES)
+
+
+@compiled
+def _forward_rows(
+    start: int,
+    stop: int,
+    planes: Array,
+    gain: Array,
+    offset: Array,
+    spectra: Array,
+    stages: Array,
+    twiddles: Array,
+    slots: Array,
+    line: Array,
+) -> None:
+    _, height, width = planes.shape
+    for index in range(start, stop):
+        p, upper, lower = _band(index, height)
+        for part, row in enumerate((upper, lower)):
+            if len(offset):
+                _gather_sum(line, part, planes[p, row], gain[p], offset[p, row], width, width // 8)
+            else:
+                _gather(line, part, planes[p, row], gain[p], width, width // 8)
+        fft.forward(line, width, stages, twiddles)
+        _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
+
+
+@compiled
+def _inverse_rows(
+    start: int,
+    stop: int,
+    planes: Array,
+    spectra: Array,
+    stages: Array,
+    twiddles: Array,
+    slots: Array,
+    line: Array,
+) -> None:
+    _, height, width = planes.shape
+    for index in range(start, stop):
+        p, upper, lower = _band(index, height)
+        _tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
+        fft.inverse(line, width, stages, twiddles)
+        for part, row in enumerate((upper, lower)):
+            _scatter(line, part, planes[p, row], width, width // 8)
+
+
+def _store_square(line: Memory, part: Value, square: Value, rows: list[Value]) -> None:
+    for k, column in enumerate(transposed(rows)):
+        line.store(((square * LANES + k) * 2 + part) * LANES, column)
+
+
+@simd
+def _gather(
+    line: Memory, part: Value, rows: Memory, gain: Value, width: Value, squares: Value
+) -> None:
+    for square in count(squares):
+        places = [width * row + square * LANES for row in range(LANES)]
+        _store_square(line, part, square, [rows.load(at) * gain for at in places])
+
+
+@simd
+def _gather_sum(
+    line: Memory, part: Value, rows: Memory, gain: Value, more: Memory, width: Value, squares: Value
+) -> None:
+    for square in count(squares):
+        places = [width * row + square * LANES for row in range(LANES)]
+        _store_square(line, part, square, [rows.load(at) * gain + more.load(at) for at in places])
+
+
+@simd
+def _scatter(line: Memory, part: Value, rows: Memory, width: Value, squares: Value) -> None:
+    for square in count(squares):
+        columns = [line.load(((square * LANES + k) * 2 + part) * LANES) for k in range(LANES)]
+        for row, values in enumerate(transposed(columns)):
+            rows.store(width * row + square * LANES, values)
+
+
+def _transposed(values: list[Complex]) -> list[Complex]:
+    real, imag = transposed([z.real for z in values]), transposed([z.imag for z in values])
+    return list(map(Complex, real, imag))
+
+
+def _mirrored_slots(slots: Memory, block: Value) -> list[tuple[Value, Value]]:
+    offsets = [(block * LANES + k) * 2 for k in range(LANES)]
+    return [(slots.item(offset), slots.item(offset + 1)) for offset in offsets]
+
+
+@simd
+def _untangle(
+    line: Memory,
+    slots: Memory,
+    spectra: Memory,
+    blocks: Value,
+    height: Value,
+    upper: Value,
+    lower: Value,
+) -> None:
+    """From the transform of ``a + ib``, store the half spectra of ``a`` and of ``b``."""
+    for block in count(blocks):
+        pairs = _mirrored_slots(slots, block)
+        for k, z in enumerate(_transposed([(line[i] + line[j].conj()) * 0.5 for i, j in pairs])):
+            spectra[block * height + upper + k] = z
+        for k, z in enumerate(_transposed([(line[i] - line[j].conj()) * 0.5 for i, j in pairs])):
+            spectra[block * height + lower + k] = z * -1j
+
+
+@simd
+def _tangle(
+    line: Memory,
+    slots: Memory,
+    spectra: Memory,
+    blocks: Value,
+    height: Value,
+    upper: Value,
+    lower: Value,
+) -> None:
+    """From the half spectra of ``a`` and of ``b``, make the transform of ``a + ib``."""
+    for block in count(blocks):
+        first, second = (
+            _transposed([spectra[block * height + row + k] for k in range(LANES)])
+            for row in (upper, lower)
+        )
+        for (i, j), a, b in zip(_mirrored_slots(slots, block), first, second, strict=True):
+            line[i], line[j] = a + b * 1j, (a - b * 1j).conj()
