@@ -158,21 +158,12 @@ def compare(
     rows = []
     for name, points in curves.items():
         ratio = f"{times[name] / times['tvtorch']:.1f}" if peaks[name][2] >= target else "never"
-        rows.append(
-            [
-                name,
-                f"{peaks[name][2]:.2f}",
-                counts[name],
-                f"{1e3 * times[name]:.1f}",
-                ratio,
-                options[name],
-            ]
-        )
+        row = [name, f"{peaks[name][2]:.2f}", counts[name], f"{1e3 * times[name]:.1f}", ratio]
+        settings = ", ".join(f"{key} {value}" for key, value in options[name].items())
+        rows.append([*row, f"{long[name] / long['tvtorch']:.1f}", settings])
         axes.semilogx(*list(zip(*points, strict=True))[1:], ".-", label=name)
-    table(
-        ["Method", "Best dB", "Iterations", "ms", f"Time to {target:.2f} dB, over ours", "Options"],
-        rows,
-    )
+    header = ["Method", "Best dB", "Iterations", "ms", f"Ratio at {target:.2f} dB"]
+    table([*header, "Ratio at 40 iterations", "Options"], rows)
     axes.set(xlabel="seconds", ylabel="PSNR, dB", ylim=(target - 4, target + 0.6))
     axes.legend()
     return {name: (counts[name], options[name]) for name in methods}

@@ -5,7 +5,7 @@ import weakref
 
 import pytest
 import torch
-from references import TEXTBOOK, camera, close, photograph, psnr, rand, shake
+from references import TEXTBOOK, camera, close, photograph, psnr, pure, rand, shake
 
 import tvtorch
 from tvtorch import TVDeconv, TVDenoise, deconvolve
@@ -133,6 +133,16 @@ def test_implicit_gradients_are_the_limit_of_unrolled_ones(blur, options, iterat
     close(layers[1](y), layers[0](y))
     for unrolled, implicit in zip(*(gradients(layer, y) for layer in layers), strict=True):
         assert (implicit - unrolled).norm() < 1e-3 * unrolled.norm()
+
+
+def test_implicit_gradients_stay_bounded_when_pixels_cross_the_threshold():
+    y = photograph(camera(40), shake(5), 0.02)[1]
+    options = {"gamma": 0.003, "learn": "gamma", "backward": "implicit"}
+    for iterations in (60, 1500):
+        layer = TVDeconv(shake(5), iterations=iterations, **options)
+        fused = gradients(layer, y)[0]
+        with pure():
+            assert (fused - gradients(layer, y)[0]).norm() < 0.05 * fused.norm()
 
 
 def test_implicit_gradients_through_conjugate_gradients():

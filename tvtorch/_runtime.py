@@ -1,5 +1,6 @@
 """Compiling kernels with Numba, and giving them memory."""
 
+import contextlib
 import itertools
 import math
 import weakref
@@ -8,6 +9,8 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -25,10 +28,20 @@ def compiled(function: _Function) -> _Function:
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     options["fastmath"] = {"contract", "nsz", "reassoc"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    kernel: Any = numba.njit(**options)(function)
+    # It fails if neither the package's folder nor the user's cache can be written.
+    with contextlib.suppress(RuntimeError):
+        kernel._cache = _Cache(function)
+    return kernel
+
+
+class _Cache(FunctionCache):
+    """Numba's own cache sets up the whole compiler before it loads, which doubles a first call."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
 
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -31,7 +31,7 @@ def implicit(stages: Sequence[Stage], start: Iterate) -> Tensor:
     The gradient for θ is ``(∂T/∂θ)ᵀ λ`` with ``λ = g + (∂T/∂s)ᵀ λ``. That iteration converges as
     fast as ADMM itself, so it gets as many steps.
     """
-    if len(stages) < 3:
+    if len(stages) == 1:
         return unroll(stages, start)
     with torch.no_grad():
         settled = run(stages[:-2], start)

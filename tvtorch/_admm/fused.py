@@ -19,10 +19,13 @@ from tvtorch._operators.spectra import is_fast, wrapped
 
 
 class Kit:
-    """Makes the terms and the solve for one frame, fused wherever that is possible."""
+    """Makes the terms and the solve for one frame, fused wherever that is possible.
 
-    def __init__(self, differences: Differences) -> None:
-        self.differences = differences
+    With ``stationary``, they will be differentiated at a fixed point.
+    """
+
+    def __init__(self, differences: Differences, stationary: bool = False) -> None:
+        self.differences, self.stationary = differences, stationary
         self.shape = differences.frame.shape
         plain = differences.slopes != (1, 1) or differences.closed or self.shape[-1] < 8
         self.fused = not plain and ops.usable(differences.frame)
@@ -84,6 +87,7 @@ class _Variation(TotalVariation):
             kit.per_plane(relaxation),
             self.extent,
             self.kind == "isotropic",
+            kit.stationary,
         )
         return (after.view(q.shape), self.rows), pull.view(kit.shape)
 

@@ -63,6 +63,7 @@ def variation_step(
     alpha: Tensor,
     extent: Sequence[int],
     isotropic: bool,
+    _stationary: bool,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
     inputs = _arrays(x, before, old, new, alpha)

@@ -78,7 +78,7 @@ _register(
 _register(
     "variation_step",
     "(Tensor x, Tensor before, Tensor old, Tensor new, Tensor alpha, int[] extent, "
-    "bool isotropic) -> (Tensor, Tensor)",
+    "bool isotropic, bool stationary) -> (Tensor, Tensor)",
     lambda x, before, *_: _blank(before, x),
 )
 _register(
@@ -138,15 +138,17 @@ def _solve_backward(
 
 
 def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _, before, old, new, alpha, ctx.extent, ctx.isotropic = inputs
-    ctx.save_for_backward(before, output[0], old, new, alpha)
+    """A ``stationary`` step is linearised at one state. Between two that fall on opposite sides of
+    the threshold, however near, the Jacobian can exceed 1, and repeating it would diverge."""
+    _, before, old, new, alpha, ctx.extent, ctx.isotropic, stationary = inputs
+    ctx.save_for_backward(output[0] if stationary else before, output[0], old, new, alpha)
 
 
 def _variation_backward(ctx: Any, grad_after: Tensor, grad_pull: Tensor) -> Gradients:
     before, after, old, new, alpha = saved = ctx.saved_tensors
     if not torch.is_grad_enabled():
         backward = torch.ops.tvtorch.variation_step_backward
-        return *backward(grad_after, grad_pull, *saved, ctx.extent, ctx.isotropic), None, None
+        return *backward(grad_after, grad_pull, *saved, ctx.extent, ctx.isotropic), None, None, None
 
     D = Differences(grad_pull, (1, 1), tuple(ctx.extent))
     shrink = group_threshold if ctx.isotropic else soft_threshold
@@ -159,7 +161,7 @@ def _variation_backward(ctx: Any, grad_after: Tensor, grad_pull: Tensor) -> Grad
     g = grad_after + pulled + through_new
     through_old, grad_old = torch.func.vjp(project, before, old)[1](rate * g)
     grad_before, grad_alpha = (1 - rate) * g + through_old, _dot(g, after - before).sum(0) / alpha
-    return D.adjoint(rate * g), grad_before, grad_old, grad_new, grad_alpha, None, None
+    return D.adjoint(rate * g), grad_before, grad_old, grad_new, grad_alpha, None, None, None
 
 
 def _keep_fidelity(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:

@@ -63,7 +63,8 @@ def build(
         centred = _patched(image, weights, numbers, blur.ndim)
     mirrored = blur.constrained and blur.boundary == "reflect"
     y = frame.embed((centred / numbers.scale).contiguous(), "reflect" if mirrored else "nearest")
-    kit = Kit(Differences(y, model.slopes(blur.ndim), frame.extent, closed=blur.symmetric))
+    differences = Differences(y, model.slopes(blur.ndim), frame.extent, closed=blur.symmetric)
+    kit = Kit(differences, stationary=model.backward == "implicit")
     data = _data(y, weights, blur, numbers.strength, model, frame, kit)
     low, high = finite_bounds(model.bounds)
     constraint = _constraint(frame, blur, (low, high), numbers)
@@ -123,8 +124,7 @@ def _data(
     quadratic = weights is None and model.noise == "gaussian"
     system: System
     if blur.operator is not None and blur.responses:
-        implicit = model.backward == "implicit"
-        system = ConjugateSystem(blur.operator, blur.responses, kit.differences, implicit)
+        system = ConjugateSystem(blur.operator, blur.responses, kit.differences, kit.stationary)
     elif blur.kernel is not None and blur.symmetric:
         system = CosineSystem(blur.kernel, kit.differences)
     else:
