@@ -112,7 +112,7 @@ def _automatic_gamma(
 ) -> Tensor:
     """More noise asks for more TV. So does a milder blur or, with none, a plainer scene."""
     if sharpness is not None:
-        gamma = 0.001 * (sigma / 0.01) ** 1.45 * (sharpness / 0.18) ** 0.5 * (2, 1, 0.5)[ndim - 1]
+        gamma = 0.001 * (sigma / 0.01) ** 1.45 * (sharpness / 0.18) ** 0.5 * (2, 1, 0.35)[ndim - 1]
         return gamma / sigma * (1 + 2 * found.outliers) if noise == "impulse" else gamma
     if noise == "impulse":
         # A lone outlier goes once its perimeter, times gamma, outweighs its area.
