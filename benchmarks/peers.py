@@ -1,8 +1,8 @@
 """tvtorch beside SPORCO, deepinv and scikit-image, on one 512 × 512 photograph.
 
 The blur is periodic, as the peers assume. Each method's options are searched on a half-size copy of
-the problem, for the least time to the target quality: 0.1 dB under the lowest of the TV solvers'
-best. The methods are then timed interleaved, in float32, with the same number of threads.
+the problem, for the fewest steps to the target quality: 0.1 dB under the lowest of the TV
+solvers' best. The methods are then timed interleaved, in float32, with the same threads.
 """
 
 import itertools
@@ -124,14 +124,18 @@ def curve(
 
 
 def tuned(method: Method, y: Tensor, sharp: Tensor, target: float) -> Options:
-    """The options that reach the target soonest or, if none does, come nearest."""
+    """The options that reach the target in the fewest steps or, if none does, come nearest.
+
+    Steps are counted and not timed, so that noise does not choose.
+    """
     results, fastest = [], np.inf
     method.run(y, 1, **next(method.options()))
     for options in method.options():
-        points = curve(partial(method.run, y, **options), sharp, target, 1.5 * fastest)
-        seconds, quality = points[-1][1], max(point[2] for point in points)
+        points = curve(partial(method.run, y, **options), sharp, target, 2 * fastest + 0.05)
+        (n, seconds, _), quality = points[-1], max(point[2] for point in points)
         fastest = min(fastest, seconds) if quality >= target else fastest
-        results.append(((min(quality, target), -seconds), options))
+        steps = n * (1 + options.get("inner", 0))
+        results.append(((min(quality, target), -steps, quality), options))
     return max(results, key=lambda result: result[0])[1]
 
 
@@ -146,15 +150,15 @@ def compare(
     jobs = {name: partial(method.run, y, **options[name]) for name, method in methods.items()}
     for job in jobs.values():
         job(1)  # FFTW plans at its first call.
-    curves = {name: curve(job, sharp) for name, job in jobs.items()}
+    curves = {name: curve(job, sharp, patience=5) for name, job in jobs.items()}
     peaks = {name: max(points, key=lambda point: point[2]) for name, points in curves.items()}
     target = min(peaks[name][2] for name, method in methods.items() if method.tv) - 0.1
     counts = {
         name: next((n for n, _, quality in points if quality >= target), peaks[name][0])
         for name, points in curves.items()
     }
-    times = best_times({name: partial(job, counts[name]) for name, job in jobs.items()})
-    long = best_times({name: partial(job, 40) for name, job in jobs.items()}, 2)
+    times = best_times({name: partial(job, counts[name]) for name, job in jobs.items()}, 4)
+    long = best_times({name: partial(job, 40) for name, job in jobs.items()}, 1)
     rows = []
     for name, points in curves.items():
         ratio = f"{times[name] / times['tvtorch']:.1f}" if peaks[name][2] >= target else "never"
@@ -170,7 +174,7 @@ def compare(
 
 
 def training_step(
-    name: str, n: int, options: Options, device: str, side: int = 256
+    name: str, n: int, options: Options, device: str, side: int = 128
 ) -> Callable[[], None]:
     y = torch.rand(4, 1, side, side, device=device)
     if name == "deepinv":
@@ -204,11 +208,11 @@ def main() -> None:
     figure.savefig(arguments.plot, dpi=100)
 
     steps = {name: (name, *chosen[name], device) for name in ("tvtorch", "deepinv")}
-    times, rows = best_times({name: training_step(*step) for name, step in steps.items()}, 3), []
+    times, rows = best_times({name: training_step(*step) for name, step in steps.items()}, 2), []
     for name, step in steps.items():
         memory = in_fresh_process(step_memory, *step)
         rows.append([name, f"{1e3 * times[name]:.0f}", f"{memory:.0f}"])
-    table(["Training step, 4 × 256 × 256, at that quality", "ms", "Peak MB"], rows)
+    table(["Training step, 4 × 128 × 128, at that quality", "ms", "Peak MB"], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Fit a layer to a folder of sharp images. Run it again to resume."""
 
 import argparse
+import os
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from tvtorch._training.synthesis import Synthesis
 
 _DEFAULTS = {
     "tv": {"steps": 600, "batch": 4, "crop": 128, "rate": 0.05, "noise_std": [0.01]},
-    "net": {"steps": 20_000, "batch": 2, "crop": 96, "rate": 0.005, "noise_std": [0.002, 0.05]},
+    "net": {"steps": 13_000, "batch": 2, "crop": 96, "rate": 0.005, "noise_std": [0.002, 0.05]},
 }
 _LAYER_OPTIONS = ("iterations", "gamma", "rho", "learn", "per_iteration", "tv", "backward")
 
@@ -62,7 +63,8 @@ def run(options: argparse.Namespace) -> int:
     torch.manual_seed(options.seed)
     layer = _layer(options, recipe.synthesis.kernel)
     score = train(layer, _images(options.folder), output, recipe)
-    print(f"{output}: {score:.2f} dB on the held-out images")
+    if os.environ.get("RANK", "0") == "0":
+        print(f"{output}: {score:.2f} dB on the held-out images")
     return 0
 
 

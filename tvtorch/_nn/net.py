@@ -24,7 +24,7 @@ from tvtorch._tensors import as_tensor, check_count, check_range, full_precision
 _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
 # The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
-_WIDEST_KERNEL = 65
+_WIDEST_KERNEL = 55
 # An orthonormal change to brightness and two colour differences, which keeps noise white.
 _OPPONENT = (
     (3**-0.5, 3**-0.5, 3**-0.5),
@@ -176,7 +176,7 @@ def _warn_if_untrained(sigma: Tensor, kernel: Tensor) -> None:
         cause = f"The kernel is wider than {_WIDEST_KERNEL} pixels"
     elif sigma.max() > _MOST_NOISE:
         cause = "The noise is very strong for the image's contrast"
-    elif sigma.min() < _LEAST_NOISE / 2:
+    elif sigma.min() < 0.75 * _LEAST_NOISE:
         cause = "The image has almost no noise"
     else:
         return

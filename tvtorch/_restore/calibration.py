@@ -18,7 +18,7 @@ from tvtorch._tensors import last, like
 
 RELAXATION = 1.8
 # Even a clean image has rounding errors and borders, which need some TV.
-_LEAST_NOISE = 5e-4
+_LEAST_NOISE = 1e-3
 
 
 class Setting(NamedTuple):
