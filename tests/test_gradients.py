@@ -199,9 +199,9 @@ def test_functional_transforms():
 
 def test_gradients_pass_through_vmap_of_the_function():
     def solve(image):
-        return deconvolve(image, shake(5), iterations=3)
+        return deconvolve(image, kernel, iterations=3)
 
-    y = rand(2, 12, 12).requires_grad_()
+    y, kernel = rand(2, 12, 12).requires_grad_(), shake(5)
     close(*(torch.autograd.grad(run(y).square().sum(), y)[0] for run in (torch.vmap(solve), solve)))
 
 
