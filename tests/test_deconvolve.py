@@ -239,3 +239,13 @@ def test_pil_images_keep_their_mode_and_alpha(mode):
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         deconvolve(**{"image": torch.rand(8, 8), "blur": torch.ones(3, 3)} | change)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (255, 0), (1e-20, 0), (1e20, 0), (1, 500)])
+@pytest.mark.parametrize("boundary", ["periodic", "unknown", "zero"])
+def test_given_parameters_serve_in_any_units(scale, offset, boundary):
+    offset = 0 if boundary == "zero" else offset
+    y, options = camera(32), {"rho": 0.1, "boundary": boundary, "iterations": 10}
+    expected, _ = tvtorch.deconvolve(y.double(), shake(5), gamma=0.01, return_info=True, **options)
+    x = tvtorch.deconvolve(scale * y + offset, shake(5), gamma=0.01 * scale, **options)
+    close((x - offset) / scale, expected, 2e-4)

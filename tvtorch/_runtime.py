@@ -50,6 +50,8 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     Touching fresh pages can cost more than a kernel's work on them.
     """
     size = math.prod(shape) * dtype.itemsize
+    if size == 0:
+        return np.empty(shape, dtype)
     if size < _LARGE:
         return _aligned(size, 64).view(dtype).reshape(shape)
     try:
@@ -67,15 +69,13 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 def _aligned(size: int, boundary: int) -> Array:
     raw = np.empty(size + 2 * boundary, np.uint8)
-    return raw[-raw.ctypes.data % boundary :][:size]
+    start = -raw.__array_interface__["data"][0] % boundary
+    return raw[start : start + size]
 
 
 def _recycle(block: Array) -> None:
-    if (
-        len(_spare) > 64
-        or block.size + sum(size * len(blocks) for size, blocks in _spare.copy().items())
-        > _MOST_SPARE
-    ):
+    held = sum([size * len(blocks) for size, blocks in _spare.copy().items()])
+    if len(_spare) > 64 or held + block.size > _MOST_SPARE:
         _spare.clear()
     if block.size <= _MOST_SPARE:
         _spare.setdefault(block.size, []).append(block)

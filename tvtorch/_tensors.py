@@ -38,7 +38,8 @@ def result_dtype(image: Tensor) -> torch.dtype:
 def like(value: Tensor | float, image: Tensor) -> Tensor:
     """The value as a tensor to compute with beside the image. A number costs no host copy."""
     if isinstance(value, Tensor):
-        return value.to(image.device, working_dtype(image))
+        device, dtype = image.device, working_dtype(image)
+        return value if (value.device, value.dtype) == (device, dtype) else value.to(device, dtype)
     return torch.full((), value, dtype=working_dtype(image), device=image.device)
 
 
@@ -57,7 +58,8 @@ def last(ndim: int) -> tuple[int, ...]:
 def cropped(x: Tensor, shape: Sequence[int], origin: Sequence[int] | None = None) -> Tensor:
     """A view of the box with this shape, in the last axes."""
     for axis in last(len(shape)):
-        x = x.narrow(axis, origin[axis] if origin else 0, shape[axis])
+        if x.shape[axis] != shape[axis]:
+            x = x.narrow(axis, origin[axis] if origin else 0, shape[axis])
     return x
 
 
@@ -107,11 +109,14 @@ def check_range(
     """Check that values are finite and positive, or also 0 if ``zero``. This reads the host."""
     if value is None or (isinstance(value, Tensor) and not readable(value)):
         return
-    low, high = value.detach().aminmax() if isinstance(value, Tensor) else (value, value)
+    if isinstance(value, Tensor):
+        low, high = (x.item() for x in (value.aminmax() if value.ndim else (value, value)))
+    else:
+        low = high = value
     low_is_fine = low >= 0 if zero else low > 0
     if not (low_is_fine and high < below):
         wanted = "of 0 or more" if zero else "above 0"
         wanted += f" and below {below:g}" if below < float("inf") else ""
-        found = float(high if low_is_fine else low)
+        found = high if low_is_fine else low
         kind = "negative value " if found < 0 else "value "
         raise ValueError(f"{name} has the {kind}{found:g}. Give finite values {wanted}.")

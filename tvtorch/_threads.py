@@ -10,7 +10,9 @@ microseconds, since they run no Python. Elsewhere, and after ``fork``, it goes t
 
 import ctypes
 import os
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -20,7 +22,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from tvtorch._runtime import compiled, empty
+from tvtorch._runtime import Array, compiled, empty
 
 # Sharing costs about as much as working on this many pixels.
 _PIXELS_PER_THREAD = 16_000
@@ -33,7 +35,7 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     thread has to itself.
     """
     threads = max(min(torch.get_num_threads(), items, pixels // _PIXELS_PER_THREAD), 1)
-    rooms = empty((threads, scratch // 16 * 16 + 16), arguments[0].dtype)
+    rooms = _rooms(threading.get_ident(), threads, scratch, arguments[0].dtype)
     rooms.fill(0)
     if threads == 1:
         kernel(0, items, *arguments, rooms[0])
@@ -48,6 +50,11 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
         kernel(*shares[0])
         for other in others:
             other.result()
+
+
+@lru_cache(maxsize=32)
+def _rooms(_caller: int, threads: int, scratch: int, dtype: Any) -> Array:
+    return empty((threads, scratch // 16 * 16 + 16), dtype)
 
 
 class _Team:
@@ -69,8 +76,8 @@ _addresses: dict[Any, int] = {}
 
 
 def _address(kernel: Any, arguments: tuple[Any, ...]) -> int:
-    """Where the kernel's machine code for these arguments is."""
-    key = kernel, *(getattr(argument, "dtype", None) for argument in arguments)
+    """Where the kernel's machine code is. The first argument's precision fixes every type."""
+    key = kernel, arguments[0].dtype
     if key not in _addresses:
         signature = (types.intp, types.intp, *map(numba.typeof, arguments))
         kernel.compile(signature)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvtorch._admm.system import Inverse, right_side
+from tvtorch._admm.system import Inverse, System, right_side
 from tvtorch._operators.base import Map, adjoint_of, keeping_shape
 from tvtorch._operators.convolution import filtered
 from tvtorch._operators.differences import Differences
@@ -68,8 +68,8 @@ class ConjugateSystem:
         spectra = [torch.fft.rfftn(x, dim=last(differences.ndim)) for x in responses]
         self.power = torch.stack([power(spectrum) for spectrum in spectra]).mean(0)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.transpose(y)
+    def absorb(self, y: Tensor) -> tuple[System, Tensor]:
+        return self, self.transpose(y)
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         D, ndim = self.differences, self.differences.ndim

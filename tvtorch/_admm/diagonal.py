@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from tvtorch._admm.system import Inverse, right_side
+from tvtorch._admm.system import Inverse, System, right_side
 
 
 class DiagonalSystem:
@@ -18,8 +18,8 @@ class DiagonalSystem:
     def invert(self, spectrum: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.invert(self.transfer.conj() * self.transform(y))
+    def absorb(self, y: Tensor) -> tuple[System, Tensor]:
+        return self, self.invert(self.transfer.conj() * self.transform(y))
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         gains = 1 / (self.power + rho * self.laplacian + shift)

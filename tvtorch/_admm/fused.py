@@ -3,6 +3,7 @@
 Each stands in for its plain counterpart, and they mix freely with those.
 """
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,11 +12,11 @@ from torch import Tensor
 from tvtorch._admm.fidelity import NOISES
 from tvtorch._admm.fourier import FourierSystem
 from tvtorch._admm.loop import Split, State
-from tvtorch._admm.system import Inverse
+from tvtorch._admm.system import Inverse, System
 from tvtorch._admm.terms import Proximal, TotalVariation
 from tvtorch._fused import ops
 from tvtorch._operators.differences import Differences
-from tvtorch._operators.spectra import is_fast, wrapped
+from tvtorch._operators.spectra import is_fast
 
 
 class Kit:
@@ -41,11 +42,13 @@ class Kit:
             return _Gaussian(self, y, stiffness)
         return Proximal(NOISES[noise](y, stiffness))
 
-    def fourier(self, kernel: Tensor | None) -> "_Fourier | FourierSystem":
+    def fourier(self, kernel: Tensor | None) -> System:
         """A kernel's gradient needs the spectra themselves, so torch's FFT serves to learn one."""
         learning = kernel is not None and kernel.requires_grad and torch.is_grad_enabled()
         if self.fused and not learning and all(is_fast(side) for side in self.differences.shape):
-            return _Fourier(self, kernel)
+            kernel = self.differences.frame.new_zeros(1, 1) if kernel is None else kernel.detach()
+            otf = ops.call("transfer", {}, self.shared(kernel), self.differences.shape)
+            return _Fourier(self, kernel, otf)
         return FourierSystem(kernel, self.differences)
 
     def planes(self, image: Tensor) -> Tensor:
@@ -53,11 +56,13 @@ class Kit:
 
     def shared(self, image: Tensor) -> Tensor:
         """One plane if all images share it, and otherwise one for each."""
-        alike = image.shape[:-2].numel() == 1
-        return self.planes(image if alike else image.expand(self.shape)).contiguous()
+        if image.shape[:-2].numel() > 1:
+            image = image.expand(*self.shape[:-2], -1, -1)
+        return image.reshape(-1, *image.shape[-2:]).contiguous()
 
     def per_plane(self, value: Tensor) -> Tensor:
-        return value.expand(*self.shape[:-2], 1, 1).reshape(-1)
+        alone = self.shape[:-2].numel() == 1
+        return (value if alone else value.expand(*self.shape[:-2], 1, 1)).reshape(-1)
 
 
 class _Variation(TotalVariation):
@@ -116,23 +121,23 @@ class _Gaussian:
         return (after.view(kit.shape),), pull.view(kit.shape)
 
 
+@dataclass
 class _Fourier:
-    def __init__(self, kit: Kit, kernel: Tensor | None) -> None:
-        self.kit = kit
-        frame, shape = kit.differences.frame, kit.differences.shape
-        taps = frame.new_zeros(shape) if kernel is None else wrapped(kernel.detach(), shape)
-        self.otf = torch.ops.tvtorch.spectrum(kit.shared(taps))
+    """It holds the spectra of the kernel and, once it has absorbed them, of the data."""
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        """Under an overwhelming shift, the solve gives ``Kᵀ y / shift`` to the last bit."""
-        planes, shift = self.kit.planes(y), 2.0**60
-        zeros = planes.new_zeros(planes.shape[0])
-        arguments = None, torch.zeros_like(planes), planes, self.otf, zeros, zeros + shift, False
-        return shift * ops.call("solve", {}, *arguments)[0].view(y.shape)
+    kit: Kit
+    kernel: Tensor
+    otf: Tensor
+    data: Tensor | None = None
+
+    def absorb(self, y: Tensor) -> tuple[System, Tensor | None]:
+        if y.requires_grad:
+            return self, FourierSystem(self.kernel, self.kit.differences).absorb(y)[1]
+        return replace(self, data=ops.call("spectrum", {}, self.kit.planes(y))), None
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         kit = self.kit
-        rho, shift = kit.per_plane(rho).contiguous(), kit.per_plane(shift).contiguous()
+        rho, shift = kit.per_plane(rho), kit.per_plane(shift)
 
         def solve(
             pull: Tensor, offset: Tensor | None, target: Tensor | None, _: Tensor
@@ -141,7 +146,8 @@ class _Fourier:
                 None if image is None else kit.planes(image) for image in (pull, offset, target)
             ]
             learning = rho.requires_grad and torch.is_grad_enabled()
-            x, blurred, _ = ops.call("solve", kit.work, *images, self.otf, rho, shift, learning)
+            system = self.data, self.otf, rho, shift
+            x, blurred, _ = ops.call("solve", kit.work, *images, *system, learning)
             return x.view(kit.shape), None if target is None else blurred.view(kit.shape)
 
         return solve

@@ -128,7 +128,7 @@ def run_watched(
         done += 1
         tick()
         if watch.callback is not None:
-            watch.callback(done, picture(result))
+            watch.callback(done, picture(result.clone()))
         if watch.tol is None:
             return False
         running = residuals[-1] > watch.tol

@@ -14,8 +14,8 @@ Inverse = Callable[[Tensor, Tensor | None, Tensor | None, Tensor], tuple[Tensor,
 class System(Protocol):
     """``(KᵀK + rho DᵀD + shift) x = rho pull + offset + Kᵀ target``, for one ``K`` and ``D``."""
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        """``Kᵀ y``."""
+    def absorb(self, y: Tensor) -> tuple["System", Tensor | None]:
+        """A system and an offset that between them put ``Kᵀ y`` on the right side."""
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         """Set up for these coefficients."""

@@ -43,7 +43,7 @@ class TotalVariation:
         if not self.from_zero:
             z = self.differences(view)
             return (z, z), self.differences.adjoint(z)
-        zeros = view.new_zeros(self.differences.ndim, *view.shape)
+        zeros = view.new_zeros(()).expand(self.differences.ndim, *view.shape)
         return (zeros, zeros), zeros[0]
 
     def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:

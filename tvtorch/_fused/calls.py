@@ -19,14 +19,19 @@ from tvtorch._threads import parallel
 Workspace = dict[Any, Array]
 
 
-def spectrum(planes: Tensor) -> Tensor:
+def spectrum(planes: Tensor, _: Workspace | None = None) -> Tensor:
     return torch.from_numpy(fourier.spectrum(*_arrays(planes)))
+
+
+def transfer(kernels: Tensor, shape: Sequence[int], _: Workspace | None = None) -> Tensor:
+    return torch.from_numpy(fourier.transfer(_arrays(kernels)[0], *shape))
 
 
 def solve(
     pull: Tensor | None,
     offset: Tensor | None,
     target: Tensor | None,
+    data: Tensor | None,
     otf: Tensor,
     rho: Tensor,
     shift: Tensor,
@@ -34,14 +39,18 @@ def solve(
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``x``; ``K x`` if there is a target; and, if asked for, the excess ``pull - DᵀD x``."""
-    images = [None if image is None else _arrays(image)[0] for image in (pull, offset, target)]
-    model = next(image for image in images if image is not None)
-    pulled, added, aimed = (model[:0] if image is None else image for image in images)
-    room = rows.spectrum_shape((len(model) + len(aimed), *model.shape[1:]))
-    x, blurred = _output(work, "x", model), _output(work, "blurred", aimed)
-    spectra, excess = _output(work, "spectra", model, room), np.empty_like(model[:0])
-    transfer, rhos, shifts = _arrays(otf, rho, shift)
-    fourier.solve(pulled, added, aimed, transfer, rhos, shifts, x, blurred, spectra)
+    transfers, rhos, shifts = _arrays(otf, rho, shift)
+    shape = next(image.shape for image in (pull, offset) if image is not None)
+    absent = np.empty((0, *shape[1:]), rhos.dtype)
+    pulled, added, aimed = (
+        absent if image is None else _arrays(image)[0]
+        for image in (None if _is_blank(pull) else pull, offset, target)
+    )
+    known = transfers[:0] if data is None else _arrays(data)[0]
+    room = rows.spectrum_shape((shape[0] + len(aimed), *shape[1:]))
+    x, blurred = _output(work, "x", absent, shape), _output(work, "blurred", aimed)
+    spectra, excess = _output(work, "spectra", absent, room), np.empty_like(absent)
+    fourier.solve(pulled, added, aimed, known, transfers, rhos, shifts, x, blurred, spectra)
     if with_excess:
         excess, pulled = _output(None, "", x), pulled if len(pulled) else np.zeros_like(x)
         parallel(subtract_laplacian, x.size // x.shape[2], x.size, pulled, x, excess)
@@ -66,8 +75,9 @@ def variation_step(
     _stationary: bool,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = _arrays(x, before, old, new, alpha)
-    after, pull = _output(work, "field", inputs[1]), _output(work, "divergence", inputs[0])
+    inputs = _arrays(x, before[:, :, :1] if _is_blank(before) else before, old, new, alpha)
+    after = _output(work, "field", inputs[1], before.shape)
+    pull = _output(work, "divergence", inputs[0])
     lines, room = x.shape[0] * x.shape[1], variation.SCRATCH_ROWS * (x.shape[2] + 8)
     arguments = *inputs, tuple(extent), int(isotropic), after, pull
     parallel(variation.step, lines, x.numel(), *arguments, scratch=room)
@@ -120,6 +130,13 @@ def fidelity_step_backward(
     grads = [*(_output(None, "", inputs[0]) for _ in range(3)), np.zeros_like(inputs[-1])]
     parallel(fidelity.step_backward, len(alpha), after.numel(), *inputs, *grads)
     return [torch.from_numpy(grad) for grad in grads]
+
+
+def _is_blank(tensor: Tensor | None) -> bool:
+    """Whether it is one 0, broadcast, as a first iteration's state and pull are."""
+    if tensor is None or tensor.untyped_storage().nbytes() != tensor.itemsize:
+        return False
+    return not tensor.numpy(force=True).item(0)
 
 
 def _arrays(*tensors: Tensor) -> list[Array]:

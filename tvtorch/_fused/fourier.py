@@ -1,10 +1,11 @@
-"""The Fourier solve on the CPU: ``x = (KᵀK + rho DᵀD + shift)⁻¹ (rho pull + offset + Kᵀ target)``.
+"""The Fourier solve on the CPU: ``(KᵀK + rho DᵀD + shift) x = rho pull + offset + Kᵀ(target + y)``.
 
 It takes three passes. The first transforms the rows. The second takes each block of columns through
 the forward transform, the division and the inverse transform while it is in cache. The third undoes
 the first.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -18,11 +19,21 @@ from tvtorch._threads import parallel
 
 def spectrum(planes: Array) -> Array:
     """The transform of real planes, in the blocked layout."""
-    result = empty(rows.spectrum_shape(planes.shape), planes.dtype)
-    rows.forward(planes, np.ones(len(planes), planes.dtype), planes[:0], result)
-    columns = fft.plan(planes.shape[1], planes.dtype)
-    blocks = result.reshape(-1, *result.shape[2:])
-    parallel(_columns, len(blocks), planes.size, blocks, columns.stages, columns.twiddles)
+    result = _row_spectra(planes)
+    _transform_columns(result[:0], 0, result)
+    return result
+
+
+def transfer(kernels: Array, height: int, width: int) -> Array:
+    """The `spectrum` of kernels, centred on index 0 of a periodic frame.
+
+    Only the kernels' own few rows need a transform.
+    """
+    number, taps, _ = kernels.shape
+    strip = np.zeros((number, taps + -taps % LANES, width), kernels.dtype)
+    _wrap_rows(kernels, strip)
+    result = empty(rows.spectrum_shape((number, height, width)), kernels.dtype)
+    _transform_columns(_row_spectra(strip), taps // 2, result)
     return result
 
 
@@ -30,6 +41,7 @@ def solve(
     pull: Array,
     offset: Array,
     target: Array,
+    data: Array,
     otf: Array,
     rho: Array,
     shift: Array,
@@ -39,23 +51,27 @@ def solve(
 ) -> None:
     """Write ``x``, and ``blurred = K x`` if there is a target. What is absent has no planes.
 
-    ``otf`` is the `spectrum` of one kernel or of one per plane, and ``scratch`` has room for the
-    spectra of ``x`` and ``target``. The coefficients have one value per plane.
+    ``data`` is the `spectrum` of ``y``, ``otf`` the `transfer` of one kernel or of one per plane,
+    and ``scratch`` has room for the spectra of ``x`` and ``target``. The coefficients have one
+    value per plane.
     """
     planes, height, width = x.shape
-    spectra, targets, ones = scratch[:planes], scratch[planes:], np.ones(planes, x.dtype)
+    spectra, targets = scratch[:planes], scratch[planes:]
     if len(pull):
-        rows.forward(pull, rho, offset, spectra)
-    else:
-        rows.forward(offset, ones, offset[:0], spectra)
-    rows.forward(target, ones, target[:0], targets)
+        rows.forward(pull, spectra, rho, offset)
+    elif len(offset):
+        rows.forward(offset, spectra)
+    if len(target):
+        rows.forward(target, targets)
     columns = fft.plan(height, x.dtype)
     parallel(
         _divide_columns,
         planes * scratch.shape[1],
         x.size + target.size,
         spectra,
+        len(pull) + len(offset) > 0,
         targets,
+        data,
         otf,
         rho,
         shift,
@@ -65,7 +81,21 @@ def solve(
         columns.twiddles,
     )
     rows.inverse(spectra, x)
-    rows.inverse(targets, blurred)
+    if len(target):
+        rows.inverse(targets, blurred)
+
+
+def _row_spectra(planes: Array) -> Array:
+    result = empty(rows.spectrum_shape(planes.shape), planes.dtype)
+    rows.forward(planes, result)
+    return result
+
+
+def _transform_columns(strip: Array, center: int, spectra: Array) -> None:
+    """In place. If there is a strip of rows, they take the place of all that the spectra held."""
+    columns, blocks = fft.plan(spectra.shape[2], spectra.dtype), math.prod(spectra.shape[:2])
+    tables = columns.stages, columns.twiddles
+    parallel(_columns, blocks, spectra.size, spectra, strip, center, *tables)
 
 
 @lru_cache(maxsize=64)
@@ -78,11 +108,36 @@ def _laplacian(height: int, width: int, dtype: np.dtype) -> tuple[Array, Array]:
 
 
 @compiled
+def _wrap_rows(kernels: Array, strip: Array) -> None:
+    number, taps, across = kernels.shape
+    for j in range(across):
+        column = (j - across // 2) % strip.shape[2]
+        for p in range(number):
+            for i in range(taps):
+                strip[p, i, column] += kernels[p, i, j]
+
+
+@compiled
 def _columns(
-    start: int, stop: int, blocks: Array, stages: Array, twiddles: Array, _: Array
+    start: int,
+    stop: int,
+    spectra: Array,
+    strip: Array,
+    center: int,
+    stages: Array,
+    twiddles: Array,
+    _: Array,
 ) -> None:
+    blocks, height = spectra.shape[1:3]
     for index in range(start, stop):
-        fft.forward(blocks[index], blocks.shape[1], stages, twiddles)
+        p, block = divmod(index, blocks)
+        line = spectra[p, block]
+        if len(strip):
+            _clear(line, height)
+            for row in range(strip.shape[2]):
+                for lane in range(2 * LANES):
+                    line[(row - center) % height, lane] += strip[p, block, row, lane]
+        fft.forward(line, height, stages, twiddles)
 
 
 @compiled
@@ -90,7 +145,9 @@ def _divide_columns(
     start: int,
     stop: int,
     spectra: Array,
+    filled: bool,
     targets: Array,
+    data: Array,
     otf: Array,
     rho: Array,
     shift: Array,
@@ -106,7 +163,12 @@ def _divide_columns(
         p, block = divmod(index, blocks)
         line = spectra[p, block]
         system = otf[p % len(otf), block], vertical, horizontal, block, rho[p], shift[p], scale
-        fft.forward(line, height, stages, twiddles)
+        if filled:
+            fft.forward(line, height, stages, twiddles)
+        else:
+            _clear(line, height)
+        if len(data):
+            _add_adjoint(line, height, system[0], data[p, block])
         if len(targets):
             fft.forward(targets[p, block], height, stages, twiddles)
             _divide_both(line, targets[p, block], height, *system)
@@ -129,6 +191,18 @@ def _system(
     """The kernel's spectrum at slot ``i``, and the scaled inverse of the system there."""
     k, laplacian = otf[i], vertical.item(i) + horizontal.load(block * LANES)
     return k, scale / (k.real * k.real + k.imag * k.imag + rho * laplacian + shift)
+
+
+@simd
+def _clear(line: Memory, height: Value) -> None:
+    for i in count(height):
+        line[i] = Complex(line.constant(0), line.constant(0))
+
+
+@simd
+def _add_adjoint(line: Memory, height: Value, otf: Memory, data: Memory) -> None:
+    for i in count(height):
+        line[i] += otf[i].conj() * data[i]
 
 
 @simd

@@ -3,7 +3,10 @@
 Under double backward, the gradients are written in differentiable operations instead.
 """
 
-from collections.abc import Callable
+import importlib
+from collections.abc import Callable, Sequence
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -34,20 +37,24 @@ def call(name: str, work: dict[Any, Any], *arguments: Any) -> Any:
     recorded = torch.is_grad_enabled() or torch.compiler.is_compiling()
     if recorded or any(isinstance(argument, FakeTensor) for argument in arguments[:2]):
         return getattr(torch.ops.tvtorch, name)(*arguments)
-    return _kernel(name)(*arguments, work)
+    return getattr(_module("calls"), name)(*arguments, work)
 
 
-def _kernel(name: str) -> Callable[..., Any]:
-    from tvtorch._fused import calls
+def register(name: str, schema: str, fake: Callable[..., Any], module: str = "calls") -> None:
+    """Make an operator of the module's function. The import waits for the first call."""
 
-    return getattr(calls, name)
+    def kernel(*arguments: Any) -> Any:
+        return getattr(_module(module), name)(*arguments)
 
-
-def _register(name: str, schema: str, fake: Callable[..., Any]) -> None:
     # Not torch.library.custom_op, whose first call spends over a second importing the compiler.
     torch.library.define(f"tvtorch::{name}", schema)
-    torch.library.impl(f"tvtorch::{name}", "cpu", lambda *arguments: _kernel(name)(*arguments))
+    torch.library.impl(f"tvtorch::{name}", "cpu", kernel)
     torch.library.register_fake(f"tvtorch::{name}", fake)
+
+
+@cache
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"tvtorch._fused.{name}")
 
 
 def _blank(*tensors: Tensor) -> tuple[Tensor, ...]:
@@ -59,40 +66,41 @@ def _blank_solve(pull: Any, offset: Any, target: Any, *rest: Any) -> tuple[Tenso
     return _blank(x, x[:0] if target is None else x, x if rest[-1] else x[:0])
 
 
-_register(
-    "spectrum",
-    "(Tensor planes) -> Tensor",
-    lambda x: x.new_empty(x.shape[0], x.shape[2] // 16 + 1, x.shape[1], 16),
-)
-_register(
+def _blank_spectrum(planes: Tensor, shape: Sequence[int]) -> Tensor:
+    return planes.new_empty(planes.shape[0], shape[1] // 16 + 1, shape[0], 16)
+
+
+register("spectrum", "(Tensor planes) -> Tensor", lambda x: _blank_spectrum(x, x.shape[1:]))
+register("transfer", "(Tensor kernels, int[] shape) -> Tensor", _blank_spectrum)
+register(
     "solve",
-    "(Tensor? pull, Tensor? offset, Tensor? target, Tensor otf, Tensor rho, Tensor shift, "
-    "bool with_excess) -> (Tensor, Tensor, Tensor)",
+    "(Tensor? pull, Tensor? offset, Tensor? target, Tensor? data, Tensor otf, Tensor rho, "
+    "Tensor shift, bool with_excess) -> (Tensor, Tensor, Tensor)",
     _blank_solve,
 )
-_register(
+register(
     "solve_backward",
     "(Tensor g, Tensor excess, Tensor rho) -> (Tensor, Tensor)",
     lambda g, _, rho: _blank(g, rho),
 )
-_register(
+register(
     "variation_step",
     "(Tensor x, Tensor before, Tensor old, Tensor new, Tensor alpha, int[] extent, "
     "bool isotropic, bool stationary) -> (Tensor, Tensor)",
     lambda x, before, *_: _blank(before, x),
 )
-_register(
+register(
     "variation_step_backward",
     "(Tensor grad_after, Tensor grad_pull, Tensor before, Tensor after, Tensor old, Tensor new, "
     "Tensor alpha, int[] extent, bool isotropic) -> Tensor[]",
     lambda field, x, _, __, old, new, alpha, *___: list(_blank(x, field, old, new, alpha)),
 )
-_register(
+register(
     "fidelity_step",
     "(Tensor view, Tensor before, Tensor y, Tensor share, Tensor alpha) -> (Tensor, Tensor)",
     lambda view, *_: _blank(view, view),
 )
-_register(
+register(
     "fidelity_step_backward",
     "(Tensor grad_after, Tensor grad_pull, Tensor before, Tensor after, Tensor share, "
     "Tensor alpha) -> Tensor[]",
@@ -101,7 +109,7 @@ _register(
 
 
 def _keep_solve(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (x, _, excess), (otf, rho, shift) = output, inputs[3:6]
+    (x, _, excess), (otf, rho, shift) = output, inputs[4:7]
     ctx.given, ctx.shape = [image is not None for image in inputs[:3]], x.shape
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(otf, rho, shift, excess, x if shift.requires_grad else None)
@@ -125,7 +133,8 @@ def _solve_backward(
     elif grad_blurred is None:
         grad_blurred = torch.zeros_like(grad_x)
     deeper = torch.is_grad_enabled() and rho.requires_grad
-    g, blurred, _ = torch.ops.tvtorch.solve(None, grad_x, grad_blurred, otf, rho, shift, deeper)
+    right = None, grad_x, grad_blurred, None
+    g, blurred, _ = torch.ops.tvtorch.solve(*right, otf, rho, shift, deeper)
     if len(excess) and not torch.is_grad_enabled():
         grad_pull, grad_rho = torch.ops.tvtorch.solve_backward(g, excess, rho)
     else:
@@ -134,7 +143,7 @@ def _solve_backward(
     images = [
         grad if on else None for grad, on in zip((grad_pull, g, blurred), ctx.given, strict=True)
     ]
-    return *images, None, grad_rho, None if x is None else -_dot(g, x), None
+    return *images, None, None, grad_rho, None if x is None else -_dot(g, x), None
 
 
 def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

@@ -5,6 +5,8 @@ Half spectra are stored as ``(planes, blocks, H, 16)``, where a block is eight c
 
 from collections.abc import Callable
 
+import numpy as np
+
 from tvtorch._fused import fft
 from tvtorch._fused.simd import LANES, Complex, Memory, Value, count, simd, transposed
 from tvtorch._runtime import Array, compiled
@@ -18,9 +20,12 @@ def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return planes, width // _BAND + 1, height, 2 * LANES
 
 
-def forward(planes: Array, gain: Array, offset: Array, spectra: Array) -> None:
+def forward(
+    planes: Array, spectra: Array, gain: Array | None = None, offset: Array | None = None
+) -> None:
     """Transform ``gain planes + offset``. An offset with no planes is 0."""
-    _by_bands(_forward_rows, planes, gain, offset, spectra)
+    gain = np.ones(len(planes), planes.dtype) if gain is None else gain
+    _by_bands(_forward_rows, planes, gain, planes[:0] if offset is None else offset, spectra)
 
 
 def inverse(spectra: Array, planes: Array) -> None:
@@ -29,13 +34,10 @@ def inverse(spectra: Array, planes: Array) -> None:
 
 def _by_bands(kernel: Callable[..., None], planes: Array, *arguments: Array) -> None:
     """The kernel also gets the plan for rows, and room for a line with its spare slot."""
-    if len(planes):
-        _, height, width = planes.shape
-        rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
-        tables = rows.stages, rows.twiddles, rows.slots
-        parallel(
-            kernel, bands, planes.size, planes, *arguments, *tables, scratch=_BAND * (width + 1)
-        )
+    _, height, width = planes.shape
+    rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
+    tables = rows.stages, rows.twiddles, rows.slots
+    parallel(kernel, bands, planes.size, planes, *arguments, *tables, scratch=_BAND * (width + 1))
 
 
 @compiled
@@ -126,6 +128,12 @@ def _transposed(values: list[Complex]) -> list[Complex]:
     return list(map(Complex, real, imag))
 
 
+def _look_ahead(spectra: Memory, block: Value, height: Value, upper: Value) -> None:
+    """A band's blocks lie too far apart for the processor to foresee."""
+    for row in range(_BAND):
+        spectra.prefetch(((block + 2) * height + upper + row) * (2 * LANES))
+
+
 def _mirrored_slots(slots: Memory, block: Value) -> list[tuple[Value, Value]]:
     offsets = [(block * LANES + k) * 2 for k in range(LANES)]
     return [(slots.item(offset), slots.item(offset + 1)) for offset in offsets]
@@ -143,6 +151,7 @@ def _untangle(
 ) -> None:
     """From the transform of ``a + ib``, store the half spectra of ``a`` and of ``b``."""
     for block in count(blocks):
+        _look_ahead(spectra, block, height, upper)
         pairs = _mirrored_slots(slots, block)
         for k, z in enumerate(_transposed([(line[i] + line[j].conj()) * 0.5 for i, j in pairs])):
             spectra[block * height + upper + k] = z
@@ -162,6 +171,7 @@ def _tangle(
 ) -> None:
     """From the half spectra of ``a`` and of ``b``, make the transform of ``a + ib``."""
     for block in count(blocks):
+        _look_ahead(spectra, block, height, upper)
         first, second = (
             _transposed([spectra[block * height + row + k] for k in range(LANES)])
             for row in (upper, lower)

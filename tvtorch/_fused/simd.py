@@ -149,12 +149,38 @@ class Memory:
         """An index from an integer array, or one real number in every lane."""
         return _value(self.builder, self.builder.load(self._address(offset, self.element)))
 
+    def prefetch(self, offset: Value) -> None:
+        """Ask for the cache line at this place, which need not exist."""
+        number = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        hint = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(hint, [self._address(offset, ir.IntType(8)), *map(number, (0, 3, 1))])
+
+    def constant(self, number: float) -> Value:
+        """A number of this array's type, in every lane."""
+        return _value(self.builder, ir.Constant(self.element, number))
+
     def __getitem__(self, slot: Value) -> Complex:
         return Complex(self.load(slot * (2 * LANES)), self.load(slot * (2 * LANES) + LANES))
 
     def __setitem__(self, slot: Value, value: Complex) -> None:
         self.store(slot * (2 * LANES), value.real)
         self.store(slot * (2 * LANES) + LANES, value.imag)
+
+
+class Total:
+    """A sum that outlasts a `count` loop, and stays in a register."""
+
+    def __init__(self, start: Value) -> None:
+        self.builder = start.builder
+        self.place = cgutils.alloca_once_value(self.builder, start.llvm)
+
+    @property
+    def value(self) -> Value:
+        return Value(self.builder, self.builder.load(self.place))
+
+    def add(self, term: Value) -> None:
+        self.builder.store((self.value + term).llvm, self.place)
 
 
 def count(stop: Value) -> Iterator[Value]:

@@ -66,10 +66,12 @@ def _step_row(kind: Value, width: Value, alpha: Value, *rows: Any) -> None:
         for j, _ in _vectors(width):
             (da, db), a, b = _differences(x, below, j, width), in_a.load(j), in_b.load(j)
             ua, ub = _project(a * on_a.load(j), b * on_b.load(j), old.load(j), isotropic)
-            a, b = a + alpha * (da - a + ua), b + alpha * (db - b + ub)
+            out_a.store(j, a + alpha * (da - a + ua))
+            out_b.store(j, b + alpha * (db - b + ub))
+        # In one loop, the second root and division would wait for the first.
+        for j, _ in _vectors(width):
+            a, b = out_a.load(j), out_b.load(j)
             ua, ub = _project(a * on_a.load(j), b * on_b.load(j), new.load(j), isotropic)
-            out_a.store(j, a)
-            out_b.store(j, b)
             down.store(j, a - ua * 2)
             across.store(j + 1, b - ub * 2)
 
@@ -138,17 +140,18 @@ def step(
     pull: Array,
     scratch: Array,
 ) -> None:
-    """Work on a range of rows, counted through all planes."""
+    """Work on a range of rows, counted through all planes. ``before`` may be one row for all."""
     height, width = x.shape[1:]
-    masks, (above, down, across, spare, _) = _rows(scratch, width, extent[1])
+    masks, (above, down, across, spare_a, spare_b) = _rows(scratch, width, extent[1])
     for p in range(start // height, -(-stop // height)):
         first, last = max(start - p * height, 0), min(stop - p * height, height)
         # The divergence needs the row above the range, which is another thread's to store.
         for row in range(first - 1, last):
             i = row if row >= 0 else height - 1
-            out = (spare, spare) if row < first else (after[0, p, i], after[1, p, i])
+            out = (spare_a, spare_b) if row < first else (after[0, p, i], after[1, p, i])
             given = _surroundings(x[p], old[p], new[p], masks, i, extent[0])
-            state = before[0, p, i], before[1, p, i]
+            k = min(i, before.shape[2] - 1)
+            state = before[0, p, k], before[1, p, k]
             _step_row(isotropic, width, alpha[p], *(given + state + out + (down, across)))
             if row >= first:
                 across[0] = across[width]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -34,10 +35,10 @@ def check_kernel(kernel: Tensor, ndim: int) -> None:
     """Check that each kernel can be normalised. This reads the host."""
     if not readable(kernel):
         return
-    values = like(kernel.detach(), kernel)
-    if not values.isfinite().all():
+    values, axes = like(kernel, kernel).numpy(force=True), last(ndim)
+    if not np.isfinite(values).all():
         raise ValueError("kernel holds NaN or infinity. Replace those values, as with 0.")
-    if (values.sum(last(ndim)).abs() <= 1e-6 * values.abs().sum(last(ndim))).any():
+    if (abs(values.sum(axes)) <= 1e-6 * abs(values).sum(axes)).any():
         raise ValueError(
             "kernel sums to zero, so it cannot be normalised to sum 1. "
             "Give the blur itself, not a derivative or sharpening filter."

@@ -21,11 +21,21 @@ class Blur(NamedTuple):
 
     ndim: int
     boundary: str
-    sharpness: Tensor  # The 2-norm of the blur of one pixel: 1 with no blur.
     kernel: Tensor | None = None
     symmetric: bool = False  # Whether the DCT serves.
     operator: Map | None = None
-    responses: Sequence[Tensor] = ()  # To single pixels, where conjugate gradients need them.
+    responses: Sequence[Tensor] = ()  # The operator's, to single pixels.
+    exact: bool = False  # Whether the operator has a solve of its own, as a Kronecker product does.
+
+    @property
+    def tensors(self) -> Sequence[Tensor]:
+        """What gradients for the blur would pass through."""
+        return self.responses if self.kernel is None else [self.kernel]
+
+    def sharpness(self) -> Tensor | None:
+        """The 2-norm of the blur of one pixel, if there is a blur."""
+        squares = [x.square().sum(last(self.ndim), keepdim=True) for x in self.tensors]
+        return (torch.stack(squares).mean(0) + 1e-12).sqrt() if squares else None
 
     @property
     def taps(self) -> tuple[int, ...]:
@@ -59,7 +69,7 @@ def describe(
     """Fit the blur to an image. Its values are looked at only if ``may_read``."""
     boundary = model.boundary or ("reflect" if blur is None else "unknown")
     if blur is None:
-        return Blur(ndim, boundary, like(1.0, image))
+        return Blur(ndim, boundary)
     if callable(blur) and not isinstance(blur, Kernel):
         own = getattr(blur, "boundary", None)
         if model.boundary not in (None, own):
@@ -73,14 +83,11 @@ def describe(
     kernel = fitted(blur() if isinstance(blur, Kernel) else as_tensor(blur, "kernel"), image, ndim)
     # A gradient for the kernel leaves the symmetric ones, so the DCT cannot give it.
     symmetric = boundary == "reflect" and may_read and not kernel.requires_grad
-    sharpness = kernel.square().sum(last(ndim), keepdim=True).sqrt()
-    return Blur(ndim, boundary, sharpness, kernel, symmetric and is_symmetric(kernel, ndim))
+    return Blur(ndim, boundary, kernel, symmetric and is_symmetric(kernel, ndim))
 
 
 def _operator(operator: Map, image: Tensor, ndim: int, exact: bool) -> Blur:
     exact = exact and isinstance(operator, KroneckerBlur) and ndim == 2
     example = like(image.reshape(-1, *image.shape[-2:])[0] if exact else image, image)
     responses = impulse_responses(operator, example.detach(), ndim)
-    squares = torch.stack([x.square().sum(last(ndim), keepdim=True) for x in responses])
-    sharpness = (squares.mean(0) + 1e-12).sqrt()
-    return Blur(ndim, "reflect", sharpness, operator=operator, responses=[] if exact else responses)
+    return Blur(ndim, "reflect", operator=operator, responses=responses, exact=exact)

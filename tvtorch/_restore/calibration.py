@@ -7,13 +7,16 @@ Stored layers hold factors on the automatic gamma and rho, so a change to the ru
 """
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tvtorch._restore.blur import Blur
+from tvtorch._restore.checks import Extremes
 from tvtorch._restore.model import Model
-from tvtorch._restore.statistics import MOST_BLOCKS, Statistics, measure
+from tvtorch._restore.statistics import Statistics, glance, measure
 from tvtorch._tensors import last, like
 
 RELAXATION = 1.8
@@ -22,10 +25,13 @@ _LEAST_NOISE = 1e-3
 
 
 class Setting(NamedTuple):
-    """A parameter: its value or None for the automatic one, times a factor for each iteration."""
+    """A parameter: its value or None for the automatic one, times each iteration's factor."""
 
     value: Tensor | None = None
-    factors: Sequence[Tensor | float] = (1.0,)
+    factors: Sequence[Tensor | float] = ()
+
+    def scaled(self, base: Tensor) -> list[Tensor]:
+        return [base * factor for factor in self.factors] or [base]
 
 
 class Calibration(NamedTuple):
@@ -37,16 +43,16 @@ class Calibration(NamedTuple):
     gamma: list[Tensor]
     rho: list[Tensor]
     relaxation: list[Tensor]
+    rescales: bool = True  # Or else the offset is 0 and the scale 1.
 
 
 def calibrate(
     image: Tensor,
     weights: Tensor | None,
     model: Model,
-    ndim: int,
+    blur: Blur,
     *,
-    sharpness: Tensor | None,
-    keeps_offset: bool,
+    extremes: Extremes | None,
     report: bool,
     noise_std: Tensor | None,
     gamma: Setting,
@@ -55,13 +61,17 @@ def calibrate(
 ) -> tuple[Calibration, dict[str, Tensor]]:
     """The solver's numbers, and the same in the user's units, by the names that `Info` has.
 
-    ``sharpness`` is the kernel's 2-norm, and ``keeps_offset`` says that the blur keeps constants.
     The noise is measured only if the solve needs it, or to ``report`` it.
     """
+    alpha = like(RELAXATION, image) if relaxation.value is None else relaxation.value
+    plain = weights is None and model.noise == "gaussian" and model.tv != "color"
+    if plain and not report and gamma.value is not None and rho.value is not None:
+        rhos, alphas = rho.scaled(rho.value), relaxation.scaled(alpha)
+        return _as_given(image, blur, extremes, gamma.scaled(gamma.value), rhos, alphas), {}
+
+    ndim, sharpness = blur.ndim, blur.sharpness()
     bands = report or gamma.value is None or model.noise == "impulse"
-    # With nothing automatic, the units cancel, and a rough measure of them will do.
-    rough = not bands and rho.value is not None and weights is None and model.noise == "gaussian"
-    found = measure(image, ndim, weights, model.noise, bands, 64 if rough else MOST_BLOCKS)
+    found = measure(image, ndim, weights, model.noise, bands)
     if noise_std is not None:
         found = found._replace(noise=noise_std)
     if model.tv == "color":
@@ -87,24 +97,43 @@ def calibrate(
     to_gamma = strength / scale if model.noise == "gaussian" else strength
     to_rho = to_gamma * scale
 
-    base = automatic if gamma.value is None else gamma.value * to_gamma
-    gammas = [base * factor for factor in gamma.factors]
+    gammas = gamma.scaled(automatic if gamma.value is None else gamma.value * to_gamma)
     if rho.value is None:
         bases = [_automatic_rho(value, ndim) for value in gammas]
     else:
         bases = [rho.value * to_rho]
-    count = max(len(bases), len(rho.factors))
-    rhos = [bases[i % len(bases)] * rho.factors[i % len(rho.factors)] for i in range(count)]
-    alpha = like(RELAXATION, image) if relaxation.value is None else relaxation.value
-    offset = found.mean if keeps_offset and model.noise != "poisson" else torch.zeros_like(scale)
-    numbers = Calibration(
-        offset, scale, strength, gammas, rhos, [alpha * f for f in relaxation.factors]
+    if len(bases) == 1:
+        rhos = rho.scaled(bases[0])
+    else:
+        rhos = [base * factor for base, factor in zip(bases, cycle(rho.factors or [1.0]))]
+    offset = (
+        found.mean if blur.keeps_offset and model.noise != "poisson" else torch.zeros_like(scale)
     )
+    numbers = Calibration(offset, scale, strength, gammas, rhos, relaxation.scaled(alpha))
     return numbers, {
         "gamma": gammas[0] / to_gamma,
         "rho": rhos[0] / to_rho,
         "noise_std": found.noise,
     }
+
+
+def _as_given(
+    image: Tensor,
+    blur: Blur,
+    extremes: Extremes | None,
+    gammas: list[Tensor],
+    rhos: list[Tensor],
+    alphas: list[Tensor],
+) -> Calibration:
+    """With nothing automatic the units cancel, and serve only to keep the numbers moderate."""
+    one = like(1.0, image)
+    if extremes is not None:
+        low, high = extremes
+        if 1e-3 < high - low < 1e6 and abs(high + low) < 8 * (high - low):
+            return Calibration(like(0.0, image), one, one, gammas, rhos, alphas, rescales=False)
+    mean, scale = glance(image, blur.ndim)
+    offset = mean if blur.keeps_offset else torch.zeros_like(mean)
+    return Calibration(offset, scale, one, [gamma / scale for gamma in gammas], rhos, alphas)
 
 
 def _automatic_gamma(

@@ -1,11 +1,15 @@
 """Checks on images, and on the tensors that go with them."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tvtorch._tensors import as_tensor, like, readable
+
+# The least and the greatest value.
+Extremes = tuple[float, float]
 
 
 def check_shape(image: Tensor, ndim: int, together: int) -> None:
@@ -32,23 +36,26 @@ def check_channels_first(image: Tensor, remedy: str, channels: tuple[int, ...] =
         )
 
 
-def check_values(image: Tensor, weights: Tensor | None = None, noise: str = "gaussian") -> None:
-    """Check the pixels that count. This reads the host."""
+def check_values(
+    image: Tensor, weights: Tensor | None = None, noise: str = "gaussian"
+) -> Extremes | None:
+    """Check the pixels that count, and give their extremes if they were read, on the host."""
     if image.numel() == 0 or not readable(image) or not image.dtype.is_signed:
-        return
+        return None
     if weights is not None:
         image = torch.where(fit_map("weights", weights, image, convert=False) > 0, image, 0)
-    low, high = image.detach().aminmax()
-    if not (low.isfinite() and high.isfinite()):
+    low, high = map(float, image.detach().aminmax())
+    if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(
             "The image holds NaN or infinity. Replace those pixels, or have deconvolve or denoise "
             "ignore them with weights=torch.isfinite(image)."
         )
     if noise == "poisson" and low < 0:
         raise ValueError(
-            f'The image has the negative value {float(low):g}, and noise="poisson" counts photons. '
+            f'The image has the negative value {low:g}, and noise="poisson" counts photons. '
             "Clip it at 0, or add back the background that was subtracted."
         )
+    return low, high
 
 
 def fit_map(name: str, value: Any, image: Tensor, *, convert: bool = True) -> Tensor:
@@ -70,9 +77,9 @@ def fit_per_image(name: str, value: Any, image: Tensor, ndim: int) -> Tensor:
     """A number, or one for each image: shaped as the batch is, or to broadcast to the image."""
     tensor = like(value, image) if isinstance(value, int | float) else as_tensor(value, name)
     batch = image.shape[:-ndim]
-    tensor = fit_map(
-        name, tensor.reshape(*batch, *[1] * ndim) if tensor.shape == batch else tensor, image
-    )
+    if batch and tensor.shape == batch:
+        tensor = tensor.reshape(*batch, *[1] * ndim)
+    tensor = fit_map(name, tensor, image)
     if tensor.shape[-ndim:].numel() != 1:
         raise ValueError(
             f"{name} varies within an image. Give a number, or one for each image, as a tensor of "

@@ -113,7 +113,8 @@ def solve(
             return prox.project_box(x, low, high)
 
         count = watch.count(ITERATIONS)
-        stages = [stage(i) for i in range(count)]
+        distinct = [stage(i) for i in range(max(len(radii), len(rho), len(relaxation)))]
+        stages = [distinct[i % len(distinct)] for i in range(count)]
         start = begin(y, stages[0].terms, [krylov.hessenberg[..., :1] * length, y, y])
         if not watch.looks:
             return picture(solution(stages, start, backward)), feasible, None

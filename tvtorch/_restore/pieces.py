@@ -74,7 +74,7 @@ def pieces(
         margin: The overlap beyond the kernel's side.
     """
     spans = [[Span(0, side, (0, side))] for side in shape]
-    if tile is None and not group:
+    if tile is None and (not group or math.prod(shape[:-together]) == 1):
         return [Piece(tuple(options[0] for options in spans), shape)]
     if tile is not None:
         sides = tile if isinstance(tile, Sequence) else [tile] * len(taps)

@@ -57,12 +57,14 @@ def build(
     iterations: int,
 ) -> Problem:
     frame = _frame(image, blur)
-    if weights is None:
-        centred = like(image, image) - numbers.offset
+    if weights is not None:
+        y = _patched(image, weights, numbers, blur.ndim) / numbers.scale
+    elif numbers.rescales:
+        y = (like(image, image) - numbers.offset).div_(numbers.scale)
     else:
-        centred = _patched(image, weights, numbers, blur.ndim)
+        y = like(image, image)
     mirrored = blur.constrained and blur.boundary == "reflect"
-    y = frame.embed((centred / numbers.scale).contiguous(), "reflect" if mirrored else "nearest")
+    y = frame.embed(y.contiguous(), "reflect" if mirrored else "nearest")
     differences = Differences(y, model.slopes(blur.ndim), frame.extent, closed=blur.symmetric)
     kit = Kit(differences, stationary=model.backward == "implicit")
     data = _data(y, weights, blur, numbers.strength, model, frame, kit)
@@ -71,12 +73,14 @@ def build(
 
     stages = []
     for i in range(max(len(numbers.gamma), len(numbers.rho), len(numbers.relaxation))):
-        gamma, rho, relaxation = (values[i % len(values)] for values in numbers[-3:])
+        gamma, rho, relaxation = (values[i % len(values)] for values in numbers[3:6])
         variation = kit.variation(frame.embed(gamma / rho), model.tv)
         stages.append(_stage(variation, data, constraint, rho, relaxation))
 
     def picture(x: Tensor) -> Tensor:
-        return prox.project_box(numbers.offset.addcmul(frame.crop(x), numbers.scale), low, high)
+        x = frame.crop(x)
+        x = (x * numbers.scale).add_(numbers.offset) if numbers.rescales else x.contiguous()
+        return prox.project_box(x, low, high)
 
     start = begin(y, stages[0].terms, [y] * len(stages[0].terms))
     return Problem(stages * iterations if len(stages) == 1 else stages, start, picture)
@@ -86,17 +90,17 @@ def _stage(
     variation: Split, data: _Data, constraint: Split | None, rho: Tensor, relaxation: Tensor
 ) -> Stage:
     """The constraint shares TV's penalty. All are relative to that of the term on ``K x``."""
-    unit = data.penalty if data.blurred else 1.0
+    rho = rho / data.penalty if data.blurred else rho
     terms, penalties = [variation], []
     if data.term is not None:
         terms.append(data.term)
         penalties += [] if data.blurred else [like(data.penalty, rho)]
     if constraint is not None:
         terms.append(constraint)
-        penalties.append(rho / unit)
+        penalties.append(rho)
     solve = x_update(
         data.system,
-        rho / unit,
+        rho,
         split=data.blurred,
         penalties=penalties,
         data=data.constant,
@@ -107,7 +111,7 @@ def _stage(
 
 def _frame(image: Tensor, blur: Blur) -> Frame:
     sides = tuple(image.shape[-blur.ndim :])
-    if blur.boundary == "periodic" or blur.symmetric or blur.responses:
+    if blur.boundary == "periodic" or blur.symmetric or (blur.responses and not blur.exact):
         return Frame.exact(sides, periodic=blur.boundary == "periodic")
     return Frame.padded(sides, blur.taps, unknown=blur.boundary == "unknown")
 
@@ -123,21 +127,21 @@ def _data(
 ) -> _Data:
     quadratic = weights is None and model.noise == "gaussian"
     system: System
-    if blur.operator is not None and blur.responses:
+    if blur.operator is not None and not blur.exact:
         system = ConjugateSystem(blur.operator, blur.responses, kit.differences, kit.stationary)
     elif blur.kernel is not None and blur.symmetric:
         system = CosineSystem(blur.kernel, kit.differences)
     else:
         system = kit.fourier(blur.kernel)
 
-    if isinstance(blur.operator, KroneckerBlur) and not blur.responses:
+    if isinstance(blur.operator, KroneckerBlur) and blur.exact:
         step = fidelity.kronecker(frame.crop(y), blur.operator, _KRONECKER_PENALTY)
         return _Data(system, term=Proximal(step), penalty=_KRONECKER_PENALTY)
     blurred = blur.kernel is not None or blur.operator is not None
     if quadratic and not blurred:
         return _Data(system, constant=y, ridge=1.0)
     if quadratic and frame.shape == frame.image and not blur.constrained:
-        return _Data(system, constant=system.adjoint(y))
+        return _Data(*system.absorb(y))
 
     penalty = _BLURRED_PENALTY if blurred else _PLAIN_PENALTY
     if quadratic:

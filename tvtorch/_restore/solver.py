@@ -12,7 +12,7 @@ from tvtorch._fused import ops
 from tvtorch._restore import problem
 from tvtorch._restore.blur import Blur, blur_ndim, describe
 from tvtorch._restore.calibration import Calibration, Setting, calibrate
-from tvtorch._restore.checks import check_shape, fit_map, fit_per_image
+from tvtorch._restore.checks import Extremes, check_shape, fit_map, fit_per_image
 from tvtorch._restore.model import Model, finite_bounds
 from tvtorch._restore.pieces import Piece, pieces
 from tvtorch._tensors import full_precision, may_need_gradients, result_dtype, working_dtype
@@ -30,6 +30,7 @@ def restore(
     rho: Setting,
     relaxation: Setting,
     may_read: bool = False,
+    extremes: Extremes | None = None,
 ) -> tuple[Tensor, Info | None]:
     """Solve. Unless ``may_read``, or the watch measures, no value is read on the host."""
     ndim = blur_ndim(given_blur, model.ndim, image.ndim)
@@ -53,16 +54,15 @@ def restore(
             image,
             weights,
             model,
-            ndim,
-            sharpness=None if given_blur is None else blur.sharpness,
-            keeps_offset=blur.keeps_offset,
+            blur,
+            extremes=extremes,
             report=watch.return_info,
             noise_std=noise_std,
             gamma=gamma,
             rho=rho,
             relaxation=relaxation,
         )
-        inputs = [image, blur.sharpness, numbers.strength, *numbers.gamma, *numbers.rho]
+        inputs = [image, *blur.tensors, numbers.strength, *numbers.gamma, *numbers.rho]
         inputs += numbers.relaxation + ([] if weights is None else [weights])
         with nullcontext() if may_need_gradients(inputs) else torch.no_grad():
             x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
@@ -111,9 +111,9 @@ def _solve(
     histories = []
     with watch.bar(iterations * len(parts)) as tick:
         for piece in parts:
-            stages, start, picture = problem.build(
-                *_cut(piece, image, weights, blur, numbers), model, iterations
-            )
+            whole = image, weights, blur, numbers
+            part = _cut(piece, *whole) if len(parts) > 1 else whole
+            stages, start, picture = problem.build(*part, model, iterations)
             if watch.looks:
                 x, history = run_watched(stages, start, watch, tick, image.ndim - together, picture)
                 histories.append(history)
@@ -144,8 +144,8 @@ def _cut(
     if blur.kernel is not None:
         blur = blur._replace(kernel=piece.cut(blur.kernel, image.ndim - blur.ndim))
     offset, scale, strength = (piece.cut(value) for value in numbers[:3])
-    gamma, rho, relaxation = ([piece.cut(value) for value in values] for values in numbers[3:])
-    numbers = Calibration(offset, scale, strength, gamma, rho, relaxation)
+    gamma, rho, relaxation = ([piece.cut(value) for value in values] for values in numbers[3:6])
+    numbers = Calibration(offset, scale, strength, gamma, rho, relaxation, numbers.rescales)
     return piece.cut(image), None if weights is None else piece.cut(weights), blur, numbers
 
 

@@ -14,9 +14,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._tensors import divide, like, root
+from tvtorch._tensors import divide, last, like, root
 
-_FEW_BLOCKS, MOST_BLOCKS = 1000, 4096
+_FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
 _BAND = (0.3, 0.75)  # Radial frequency, where 1 is the finest along an axis.
 _FLATTEST = 0.2
 # The mean absolute deviation of a usual photograph in [0, 1], which so has a scale of about 1.
@@ -34,22 +34,29 @@ class Statistics(NamedTuple):
     confidence: Tensor  # The usual size of a weight that is not 0.
 
 
+def glance(image: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """A rough level and contrast, for a solve in which the units cancel."""
+    steps = [slice(None, None, side // 32 + 1) for side in image.shape[-ndim:]]
+    sample = like(image.detach()[(slice(None),) * (image.ndim - ndim) + tuple(steps)], image)
+    mean = sample.mean(last(ndim), keepdim=True)
+    return mean, _contrast((sample - mean).abs().mean(last(ndim), keepdim=True), mean)
+
+
 def measure(
     image: Tensor,
     ndim: int,
     weights: Tensor | None = None,
     noise: str = "gaussian",
     bands: bool = True,
-    most: int = MOST_BLOCKS,
 ) -> Statistics:
-    """Look at about ``most`` blocks at most. Without ``bands``, noise and detail are left at 0."""
-    values = like(_blocks(image, ndim, most), image)
+    """Without ``bands``, noise and detail are left at 0."""
+    values = like(_blocks(image, ndim), image)
     sides = values.shape[-2:]
     values = values.flatten(-2)
     confidence, outliers = values.new_ones(()), values.new_zeros(())
     valid = torch.ones_like(values[..., :1])
     if weights is not None:
-        given = like(_blocks(weights.expand(image.shape), ndim, most), image).flatten(-2)
+        given = like(_blocks(weights.expand(image.shape), ndim), image).flatten(-2)
         confidence = divide(_mean(given.square()), _mean(given))
         confidence, valid = torch.where(confidence > 0, confidence, 1), like(given > 0, image)
         values = _filled(values, valid)
@@ -61,9 +68,8 @@ def measure(
     share = valid.mean(-1, keepdim=True)
     mean = divide(_mean(values.mean(-1, keepdim=True) * share), _mean(share))
     centred = values - mean
-    scale = divide(_mean(centred.abs().mean(-1, keepdim=True) * share), _mean(share))
-    scale = torch.maximum(scale / _USUAL_DEVIATION, 1e-5 * mean.abs())
-    scale = torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
+    deviation = divide(_mean(centred.abs().mean(-1, keepdim=True) * share), _mean(share))
+    scale = _contrast(deviation, mean)
 
     variance = detail = values.new_zeros(())
     if bands:
@@ -79,7 +85,12 @@ def measure(
     return Statistics(*(value.expand(mean.shape).reshape(shape) for value in each))
 
 
-def _blocks(image: Tensor, ndim: int, most: int) -> Tensor:
+def _contrast(deviation: Tensor, mean: Tensor) -> Tensor:
+    scale = torch.maximum(deviation / _USUAL_DEVIATION, 1e-5 * mean.abs())
+    return torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
+
+
+def _blocks(image: Tensor, ndim: int) -> Tensor:
     """An even sample, as ``(..., blocks, h, w)``. Blocks overlap only in small images."""
     batch = image.shape[:-ndim]
     volume = image.reshape(*batch, *[1] * (3 - ndim), *image.shape[-ndim:])
@@ -88,7 +99,7 @@ def _blocks(image: Tensor, ndim: int, most: int) -> Tensor:
     slices = min(depth, 16)
     stride = min(max(math.isqrt(slices * height * width // _FEW_BLOCKS), 4), 8)
     down, across = (height - rows) // stride + 1, (width - columns) // stride + 1
-    excess = max(slices * down * across / most, 1)
+    excess = max(slices * down * across / _MOST_BLOCKS, 1)
     thinning = min(max(math.sqrt(excess), excess / across), down)
     steps = math.ceil(stride * thinning), math.ceil(stride * excess / thinning)
     sample = volume[..., depth // slices // 2 :: depth // slices, :, :]

@@ -155,7 +155,7 @@ def _run(
         weights = weights if weights.dtype in _COMPARABLE else like(weights, weights)
         if readable(weights) and weights.numel() and not weights.any():
             raise ValueError("weights is 0 everywhere. Give some pixels a weight above 0.")
-    check_values(container.tensor, weights, model.noise)
+    extremes = check_values(container.tensor, weights, model.noise)
 
     with container.recording():
         x, info = restore(
@@ -169,5 +169,6 @@ def _run(
             rho=Setting(rho),
             relaxation=Setting(relaxation),
             may_read=readable(container.tensor),
+            extremes=extremes,
         )
     return container.outcome(x, info)
