@@ -1,9 +1,23 @@
 """The network in one stage of `DeconvNet`."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tvtorch._fused.convolution import convolve
+
 CONDITION = 32
+
+
+class _Filters(nn.Conv2d):
+    """A 3 × 3 convolution that keeps the size."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 3, padding=1)
+
+    def forward(self, input: Tensor) -> Tensor:
+        assert self.bias is not None
+        return convolve(input, self.weight, self.bias)
 
 
 class PriorNetwork(nn.Module):
@@ -12,12 +26,12 @@ class PriorNetwork(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.enter = nn.Conv2d(4, width, 4, stride=2, padding=1)
-        self.fine = nn.Conv2d(width, width, 3, padding=1)
+        self.fine = _Filters(width, width)
         self.down = nn.Conv2d(width, 2 * width, 2, stride=2)
-        self.coarse = nn.Conv2d(2 * width, 2 * width, 3, padding=1)
-        self.coarser = nn.Conv2d(2 * width, 2 * width, 3, padding=1)
+        self.coarse = _Filters(2 * width, 2 * width)
+        self.coarser = _Filters(2 * width, 2 * width)
         self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2)
-        self.head = nn.Conv2d(width, 3 * 4, 3, padding=1)
+        self.head = _Filters(width, 3 * 4)
         self.shifts = nn.Linear(CONDITION, 3 * width)
         # So an untrained stage is close to a TV iteration.
         for parameter in (*self.head.parameters(), *self.shifts.parameters()):
@@ -27,7 +41,7 @@ class PriorNetwork(nn.Module):
         self, inputs: Tensor, condition: Tensor, features: tuple[Tensor, ...]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         shifts = self.shifts(condition)[..., None, None]
-        width = self.fine.in_channels
+        width = self.fine.weight.shape[0]
         half = self.enter(inputs.to(self.enter.weight.dtype))
         half = half.add_(features[0]) if features else half
         detail = self.fine((half + shifts[:, :width]).relu_()).relu_()
@@ -37,3 +51,16 @@ class PriorNetwork(nn.Module):
         quarter = self.coarser(context).add_(quarter)
         half = self.up(quarter).add_(detail).add_(half)
         return F.pixel_shuffle(self.head(half).contiguous(), 2), (half, quarter)
+
+    @torch.no_grad()
+    def inherit(self, narrow: "PriorNetwork") -> None:
+        """Compute what a narrower network does. The extra channels listen, and are not heard."""
+        for name in ("enter", "fine", "down", "coarse", "coarser", "up", "head"):
+            mine, theirs = getattr(self, name), getattr(narrow, name)
+            weight, given = (m.weight.transpose(0, int(name == "up")) for m in (mine, theirs))
+            weight[: len(given)] = 0
+            weight[: len(given), : given.shape[1]] = given
+            mine.bias[: len(given)] = theirs.bias
+        width, old = len(self.fine.weight), len(narrow.fine.weight)
+        for shifts, given in zip(self.shifts.parameters(), narrow.shifts.parameters(), strict=True):
+            shifts[:old], shifts[width : width + 2 * old] = given[:old], given[old:]
