@@ -1,0 +1,80 @@
+"""Sharp grey scenes: crops of the user's images, some with generated shapes on them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch import kernels
+from tvtorch._operators.convolution import convolve
+from tvtorch._training.dice import Dice
+
+
+def random_scene(images: Sequence[Tensor], crop: int, dice: Dice) -> Tensor:
+    """A crop, zoomed, turned, and sometimes inverted or softened as by a lens.
+
+    It is the boldest of three, since an image's error lies at its edges and not in its sky.
+    """
+    zoom = 1.0 if dice.chance(0.3) else dice.log_uniform(0.75, 2)
+    scene = max((_patch(images, round(crop * zoom), dice) for _ in range(3)), key=_boldness)
+    if len(scene) != crop:
+        scene = F.interpolate(scene[None, None], (crop, crop), mode="bicubic", antialias=True)[0, 0]
+    scene = _with_shapes(scene, dice) if dice.chance(0.25) else scene
+    scene = scene.rot90(dice.integer(0, 3))
+    scene = scene.T if dice.chance(0.5) else scene
+    scene = 1 - scene if dice.chance(0.2) else scene
+    if dice.chance(0.25):
+        scene = convolve(scene, kernels.gaussian(dice.uniform(0.4, 0.9)), 2, "reflect")
+    return scene
+
+
+def _patch(images: Sequence[Tensor], side: int, dice: Dice) -> Tensor:
+    image = images[dice.integer(0, len(images) - 1)]
+    height, width = image.shape[-2:]
+    side = min(side, height, width)
+    top, left = dice.integer(0, height - side), dice.integer(0, width - side)
+    patch = image[:, top : top + side, left : left + side]
+    patch = patch.float() / (1 if patch.is_floating_point() else torch.iinfo(patch.dtype).max)
+    return (patch * (0.7 * dice.normal(len(patch), 1, 1)).softmax(0)).sum(0)
+
+
+def _boldness(patch: Tensor) -> float:
+    """High for strong edges, and low both for flat areas and for even grain."""
+    coarse = F.avg_pool2d(patch[None], 2, ceil_mode=True)
+    slopes = torch.cat([coarse.diff(dim=axis).flatten() for axis in (1, 2)]).abs()
+    return float((slopes - 2 * slopes.mean()).clamp_min(0).square().mean())
+
+
+def _with_shapes(scene: Tensor, dice: Dice) -> Tensor:
+    """Overlay clean edges, lines and stripes, which landscapes lack and man-made things have."""
+    side = len(scene)
+    axis = torch.linspace(-1, 1, side)
+
+    def curve(bend: float) -> Tensor:
+        """About the signed distance, in pixels, from a random gentle curve."""
+        angle = dice.uniform(0, 2 * math.pi)
+        across = math.cos(angle) * axis + math.sin(angle) * axis[:, None]
+        along = math.sin(angle) * axis - math.cos(angle) * axis[:, None]
+        wave = bend * torch.sin(dice.uniform(0.5, 3) * along + dice.uniform(0, 6))
+        return (across + wave + dice.uniform(-0.6, 0.6)) * side / 2
+
+    def outline() -> Tensor:
+        """Likewise, from the shores of random islands."""
+        height = dice.field(side, dice.integer(3, 9)) - dice.uniform(0.3, 1)
+        return height / (torch.hypot(*torch.gradient(height)) + 0.01)
+
+    for _ in range(dice.integer(1, 5)):
+        if dice.chance(0.35):
+            inside = outline()
+        else:
+            inside = torch.minimum(curve(dice.uniform(0, 0.2) * dice.chance(0.6)), curve(0))
+        inside = torch.minimum(inside, dice.log_uniform(1.5, 120) - inside)
+        fill = dice.uniform(0.1, 0.9) + dice.uniform(0, 0.3) * (scene.T - scene.mean())
+        fill = fill + dice.uniform(0, 0.08) * dice.field(side, 4)
+        if dice.chance(0.45):
+            phase = dice.uniform(0.5, 2.2) * (curve(0.1) + dice.uniform(0, 3) * dice.field(side, 4))
+            fill = fill + dice.uniform(0.03, 0.2) * phase.sin()
+        scene = scene.lerp(fill, torch.sigmoid(dice.uniform(2, 5) * inside))
+    return scene
