@@ -1,8 +1,10 @@
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -232,6 +234,28 @@ def test_training_under_torchrun():
     assert 0 < (tuned.priors[0].fine.weight - first.priors[0].fine.weight).abs().max() < 1e-3
 
 
+NET = "train in --method net --crop 32 --batch 1"
+
+
+def test_a_run_of_format_1_resumes_and_writes_its_output():
+    folder("in", 3, 40)
+    first = Path(__file__).with_name("stored") / "net-1.safetensors.checkpoint"
+    shutil.copy(first, "net.checkpoint")
+    assert run(f"{NET} -o net --init pretrained --steps 4 --rate 1e-3") == 0
+    tuned, start = (io.read_layer(path).priors[0].fine.weight for path in ("net", first))
+    assert 0 < (tuned - start).abs().max() < 2e-3
+
+
+def test_a_widened_network_starts_as_the_narrow_one():
+    folder("in", 3, 40)
+    first = Path(__file__).with_name("stored") / "net-1.safetensors.checkpoint"
+    shutil.copy(first, "first")
+    assert run(f"{NET} -o net --init first --width 5 --steps 1 --rate 1e-9") == 0
+    wide, narrow = io.read_layer("net"), io.read_layer("first")
+    assert wide.width == 5
+    close(*(net(camera(24), shake(5), noise_std=0.02) for net in (wide, narrow)), 1e-4)
+
+
 def test_training_stops_clearly_and_keeps_its_checkpoint(capsys, tmp_path):
     folder("in", 2, 40)
     os.mkdir("empty")
@@ -242,6 +266,9 @@ def test_training_stops_clearly_and_keeps_its_checkpoint(capsys, tmp_path):
         f"{TRAIN} -o w --per-iteration": "checkpoint of another layer",
         "train in -o w --method net": "checkpoint of another layer",
         f"{TRAIN} -o w --steps 20 --rate 1e30": "NaN",
+        f"{TRAIN} -o new --width 8": "describes a DeconvNet",
+        f"{NET} -o new --width 0": "--width is 0",
+        f"{NET} -o new --init pretrained --width 8": "Give that or more",
         f"{TRAIN} -o in.png": "--overwrite",
     }.items():
         assert run(line) == 1

@@ -39,6 +39,31 @@ def test_states_of_format_1_give_what_they_gave():
     )
 
 
+def test_a_network_of_format_1_gives_what_it_gave():
+    stored = torch.load(STORED / "net-1.pt", weights_only=True)
+    built, wider = tvtorch.DeconvNet(stages=2, width=2), tvtorch.DeconvNet(stages=2)
+    parameters = list(wider.parameters())
+    built.load_state_dict(stored["state"])
+    torch.nn.ModuleList([wider]).load_state_dict({f"0.{k}": v for k, v in stored["state"].items()})
+    assert all(a is b for a, b in zip(parameters, wider.parameters(), strict=True))
+    for net in (built, wider, io.read_layer(STORED / "net-1.safetensors.checkpoint")):
+        close(net(stored["image"], stored["kernel"], noise_std=0.02), stored["output"], 1e-4)
+
+
+def test_the_packaged_weights_load_into_a_new_network():
+    net, pretrained = tvtorch.DeconvNet(), tvtorch.DeconvNet.pretrained()
+    net.load_state_dict(pretrained.state_dict())
+    problem = {"image": camera(24), "blur": shake(5), "noise_std": 0.01}
+    assert torch.equal(net(**problem), pretrained(**problem))
+    assert net.width == pretrained.width
+
+
+def test_a_file_in_half_precision_opens_in_single(tmp_path):
+    net = tvtorch.DeconvNet(stages=1, width=4).half()
+    io.write_layer(tmp_path / "w", net)
+    torch.testing.assert_close(io.read_layer(tmp_path / "w").state_dict(), net.float().state_dict())
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -64,7 +89,7 @@ def test_files_that_cannot_be_used(tmp_path):
     with pytest.raises(ValueError, match="holds a TVDenoise, not a DeconvNet"):
         tvtorch.DeconvNet.pretrained(path)
     with safe_open(path, "pt") as file:
-        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "2"})
+        save_file(load_file(path), tmp_path / "newer", file.metadata() | {"version": "99"})
     with pytest.raises(ValueError, match="newer format"):
         io.read_layer(tmp_path / "newer")
     for damaged in (b"", content[:-3], content[:-1] + bytes([content[-1] ^ 1])):

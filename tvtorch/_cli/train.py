@@ -44,6 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--checkpoint-every", type=int, default=100, metavar="STEPS")
     add("--device", default="cpu")
+    add = parser.add_argument_group("DeconvNet").add_argument
+    add("--width", type=int, help="of a new network, or to which --init's is widened")
     add = parser.add_argument_group("the TV layer").add_argument
     add("--iterations", type=int, help="default: 10")
     add("--gamma", type=float, help="the first value (default: learn a factor on the automatic)")
@@ -105,13 +107,30 @@ def _layer(options: argparse.Namespace, kernel: Tensor | None) -> storage.Storab
         flag = next(iter(chosen)).replace("_", "-")
         raise ValueError(f"--{flag} describes a new TV layer. Leave it out.")
     if options.method == "net":
-        path = None if options.init == "pretrained" else options.init
-        net = tvtorch.DeconvNet.pretrained(path) if options.init else tvtorch.DeconvNet()
-        return net.to(memory_format=torch.channels_last)
+        return _network(options).to(memory_format=torch.channels_last)
+    if options.width is not None:
+        raise ValueError("--width describes a DeconvNet. Add --method net, or leave it out.")
     if options.init:
         return storage.load(options.init, tvtorch.TVDeconv)
     chosen.setdefault("iterations", 10)
     return tvtorch.TVDeconv(kernel, **chosen)
+
+
+def _network(options: argparse.Namespace) -> tvtorch.DeconvNet:
+    """A run that resumes keeps its checkpoint's network, whatever 'pretrained' is by now."""
+    checkpoint, width = checkpoint_path(options.output), options.width
+    if width is not None:
+        check_count("--width", width)
+    if checkpoint.exists():
+        stored = storage.read(checkpoint)
+        if stored.layer == "DeconvNet" and width in (None, stored.config.get("width")):
+            return tvtorch.DeconvNet.pretrained(checkpoint)
+    if not options.init:
+        return tvtorch.DeconvNet(**solving.given(options, ["width"]))
+    net = tvtorch.DeconvNet.pretrained(None if options.init == "pretrained" else options.init)
+    if width is not None and width < net.width:
+        raise ValueError(f"--width is {width}, and --init's is {net.width}. Give that or more.")
+    return net if width is None else net._widened(width)
 
 
 def _images(folder: Path) -> list[Tensor]:

@@ -3,9 +3,10 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._files import PathLike
@@ -15,7 +16,7 @@ from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.kernel import check_kernel, fitted, kernel_ndim
 from tvtorch._restore.checks import check_shape, check_values, fit_per_image
 from tvtorch._restore.containers import Container
-from tvtorch._restore.learned import restore_planes
+from tvtorch._restore.learned import DESCRIPTORS, restore_planes
 from tvtorch._restore.model import check_tile
 from tvtorch._restore.pieces import pieces
 from tvtorch._restore.statistics import measure
@@ -41,7 +42,7 @@ class DeconvNet(storage.Storable):
 
     Args:
         stages: The number of learned iterations.
-        width: The channels of each CNN at half resolution.
+        width: The channels of each CNN at half resolution. Loading a state sets it to the state's.
 
     Examples:
         >>> net = tvtorch.DeconvNet.pretrained()
@@ -56,7 +57,7 @@ class DeconvNet(storage.Storable):
         check_count("width", width)
         self.stages, self.width = stages, width
         self.embedding = nn.Sequential(
-            nn.Linear(6, CONDITION), nn.SiLU(), nn.Linear(CONDITION, CONDITION), nn.SiLU()
+            nn.Linear(DESCRIPTORS, CONDITION), nn.SiLU(), nn.Linear(CONDITION, CONDITION), nn.SiLU()
         )
         self.priors = nn.ModuleList(PriorNetwork(width) for _ in range(stages))
         self.log_rho = nn.Linear(CONDITION, stages)
@@ -122,6 +123,34 @@ class DeconvNet(storage.Storable):
     def _config(self) -> dict[str, Any]:
         return {"stages": self.stages, "width": self.width}
 
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        """Take on the state's width, and its number of descriptors, which in format 1 is six.
+
+        The parameters stay the same objects, so that an optimiser that holds them still serves.
+        """
+        (state, prefix), keys = arguments[:2], ("priors.0.fine.weight", "embedding.0.weight")
+        fine, first = (state.get(prefix + key) for key in keys)
+        if fine is not None and first is not None:
+            with torch.device("meta"):
+                model = DeconvNet(stages=self.stages, width=len(fine))
+                model.embedding[0] = nn.Linear(min(first.shape[-1], DESCRIPTORS), CONDITION)
+            self.width = model.width
+            for name, layer in model.named_modules():
+                if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
+                    _resize(self.get_submodule(name), layer)
+        super()._load_from_state_dict(*arguments, **options)
+
+    def _widened(self, width: int) -> "DeconvNet":
+        """A network that computes the same, with room to learn more."""
+        wide = DeconvNet(stages=self.stages, width=width)
+        for mine, theirs in zip(self.priors, wide.priors, strict=True):
+            assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
+            theirs.inherit(mine)
+        wide.log_rho, state = self.log_rho, self.embedding.state_dict()
+        state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
+        wide.embedding.load_state_dict(state)
+        return wide
+
     def _restore(self, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool) -> Tensor:
         """Channels that are restored apart grow colour fringes, so their differences are."""
         y = _mixed(_OPPONENT, y) if color else y
@@ -138,9 +167,19 @@ class DeconvNet(storage.Storable):
 
     def _restore_planes(self, y: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
         def embed(numbers: Tensor) -> Tensor:
-            return self.embedding(numbers.to(self.log_rho.weight.dtype))
+            weight = cast(Tensor, self.embedding[0].weight)
+            return self.embedding(numbers[:, : weight.shape[1]].to(weight.dtype))
 
         return restore_planes(y, kernel, sigma, embed, list(self.priors), self.log_rho)
+
+
+def _resize(layer: nn.Module, model: nn.Module) -> None:
+    for parameter, wanted in zip(layer.parameters(), model.parameters(), strict=True):
+        if parameter.shape != wanted.shape:
+            parameter.data, parameter.grad = parameter.new_zeros(wanted.shape), None
+    for size in ("in_features", "out_features", "in_channels", "out_channels"):
+        if hasattr(model, size):
+            setattr(layer, size, getattr(model, size))
 
 
 def _planar_kernel(blur: Any) -> Tensor:

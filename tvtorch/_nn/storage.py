@@ -16,13 +16,14 @@ from torch import Tensor, nn
 
 from tvtorch._files import PathLike, atomic
 
-VERSION = 1
+VERSION = 2
 _TRAINING = "training/"
 
 
 class Stored(NamedTuple):
     """The content of a weights file."""
 
+    version: int
     layer: str
     config: dict[str, Any]
     state: dict[str, Tensor]
@@ -87,6 +88,7 @@ def read(path: PathLike) -> Stored:
         if metadata["sha256"] != _digest(tensors):
             raise _damaged(path, "its checksum differs")
         return Stored(
+            int(metadata["version"]),
             metadata["layer"],
             json.loads(metadata["config"]),
             {name: t for name, t in tensors.items() if not name.startswith(_TRAINING)},

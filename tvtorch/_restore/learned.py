@@ -18,6 +18,8 @@ from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._restore.frame import Frame
 from tvtorch._tensors import like
 
+# How many numbers describe a problem to the networks.
+DESCRIPTORS = 12
 _WARM_UP = 12
 _THRESHOLD = 0.05
 _WARM_PENALTY = 0.1
@@ -49,7 +51,9 @@ def restore_planes(
     solve = x_update(system, rho / _WARM_PENALTY, split=True)
     warm = run([Stage(solve, terms, like(1.8, y))] * _WARM_UP, begin(y, terms, [y, y]))
 
-    condition = embed(_describe(kernel, sigma, rho))
+    blurred = solve(warm.pulls, warm.x)[1][1]
+    misfit = _misfit((y - blurred) * seen / sigma, math.prod(frame.image), kernel, rho)
+    condition = embed(torch.cat([_describe(kernel, sigma, rho), misfit], 1))
     factors = like(penalties(condition), y).exp()[..., None, None, None].unbind(1)
     solves = [solve, *(x_update(system, 2 * rho * factor, split=True) for factor in factors)]
     data, unit = kit.data("gaussian", y, seen), 0.1 * (sigma / 0.01) ** 0.4
@@ -102,10 +106,29 @@ def _frame(y: Tensor, kernel: Tensor) -> Frame:
 def _describe(kernel: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
     """Six numbers on each problem: the noise, and which frequencies the blur lets through."""
     side = 64
-    passed = power(transfer(kernel, (side, side)))
-    passed = passed / (passed + rho * laplacian(sigma, (side, side), (1, 1)))
+    passed = _passed(kernel, rho, (side, side))
     angles = like(torch.arange(side, device=sigma.device), sigma) * (2 * math.pi / side)
     down, across = angles[:, None], angles[: side // 2 + 1]
     waves = [(a * down + b * across).cos() for a, b in ((0, 0), (1, 0), (0, 1), (1, 1), (1, -1))]
     moments = 4 * (passed * torch.stack(waves)).mean((-2, -1))
     return torch.cat([(sigma / 0.01).log().flatten(1), moments], 1)
+
+
+def _misfit(residual: Tensor, pixels: int, kernel: Tensor, rho: Tensor) -> Tensor:
+    """Six more: the power of TV's residual in some bands, against that of the stated noise.
+
+    Where the blur lets nothing through, it shows the true noise and the errors of the kernel.
+    """
+    shape = tuple(residual.shape[-2:])
+    blocked, fineness = 1 - _passed(kernel, rho, shape), laplacian(rho, shape, (1, 1))
+    weights = torch.cat([blocked.square(), blocked**32], 1).flatten(2)
+    bands = torch.stack([(-reach * fineness).exp().flatten() for reach in (0, 1, 4)], 1)
+    powers = power(torch.fft.rfft2(residual)) / pixels, blocked.square()
+    found, expected = (((weights * p.flatten(2)) @ bands) / len(bands) + 2e-4 for p in powers)
+    return 2 * (found / expected + 0.05).log().flatten(1)
+
+
+def _passed(kernel: Tensor, rho: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The share of each frequency that a solve takes from the data."""
+    gain = power(transfer(kernel, shape))
+    return gain / (gain + rho * laplacian(rho, shape, (1, 1)))

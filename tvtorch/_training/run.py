@@ -38,9 +38,9 @@ class Recipe:
     device: str = "cpu"
 
     def rate_at(self, step: int) -> float:
-        """A short rise, a plateau, and a straight fall over the second half."""
+        """A short rise, a plateau, and a straight fall over the last three quarters."""
         rise = (step + 1) / min(50, self.steps / 20 + 1)
-        return self.rate * min(rise, 1, 2 * (1 - step / self.steps))
+        return self.rate * min(rise, 1, (1 - step / self.steps) / 0.75)
 
 
 def checkpoint_path(output: Path) -> Path:
@@ -54,9 +54,10 @@ def train(layer: storage.Storable, images: Sequence[Tensor], output: Path, recip
     """
     with joined(recipe.device) as (rank, world, device):
         trainer = _Trainer(layer.to(device), recipe, output)
-        trainer.resume()
         training, held_out = _split(images, recipe.validation)
         pairs = [recipe.synthesis.batch(held_out, 1, 2**31 + i) for i in range(_VALIDATION_PAIRS)]
+        pairs = pairs[rank::world]
+        trainer.resume(pairs)
         if rank == 0:
             remove_partials(output)
             remove_partials(checkpoint_path(output))
@@ -69,7 +70,7 @@ def train(layer: storage.Storable, images: Sequence[Tensor], output: Path, recip
                 trainer.advance(recipe.synthesis.batch(training, recipe.batch, seed))
                 bar.update()
                 if trainer.step % recipe.checkpoint_every == 0 or trainer.step == recipe.steps:
-                    score = trainer.validate(pairs[rank::world])
+                    score = trainer.validate(pairs)
                     bar.set_postfix_str(f"validation {score:.3f} dB")
                     trainer.record(score, write=rank == 0)
         if rank == 0 and not output.exists():
@@ -88,8 +89,10 @@ class _Trainer:
         self.step, self.best = 0, -math.inf
 
     def advance(self, pair: Pair) -> None:
-        # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones.
-        loss = (self._errors(self.layer, pair) + 1e-5).log().mean()
+        # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones. The
+        # floor, about half a photograph's error, keeps nearly empty crops from drowning the rest.
+        errors = self._errors(self.layer, pair)
+        loss = (errors + 3.5e-4 * (pair.noise_std.flatten().to(errors) / 0.01) ** 0.75).log().mean()
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         flat = _summed(
             torch.cat([gradient.flatten() for gradient in gradients] + [loss.detach()[None]])
@@ -124,7 +127,7 @@ class _Trainer:
                 checkpoint_path(self.output), self.layer, progress, state | self.optimizer.state()
             )
 
-    def resume(self) -> None:
+    def resume(self, pairs: Sequence[Pair]) -> None:
         path = checkpoint_path(self.output)
         if not path.exists():
             return
@@ -140,6 +143,9 @@ class _Trainer:
         )
         self.optimizer.load(stored.training_state)
         self.step, self.best = stored.training["step"], stored.training["best"]
+        if stored.version == 1:
+            # Its score is of easier pairs than these, and might never be beaten.
+            self.best = self.validate(pairs)
 
     def _errors(self, layer: nn.Module, pair: Pair) -> Tensor:
         """Each image's mean squared error."""
