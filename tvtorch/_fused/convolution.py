@@ -1,23 +1,52 @@
-"""A network's 3 × 3 convolution, by the fused kernels where they serve."""
+"""A network's convolutions, by the fused kernels where they serve.
+
+They are fastest with the channels last in memory.
+"""
 
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.grad import conv2d_weight
 
 from tvtorch._fused import ops
 
-_LAYOUT, _CALLS = torch.channels_last, "winograd_calls"
+_LAYOUT, _CALLS = torch.channels_last, "network_calls"
+# The strided kernels write this many channels at once.
+_PANEL = 16
 
 
 def convolve(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """``conv2d`` with a padding of 1. It is fastest with the channels last in memory."""
-    precise = features.dtype == weight.dtype and weight.dtype in (torch.float32, torch.float64)
-    if not (precise and ops.usable(features)) or torch.is_autocast_enabled("cpu"):
+    """``conv2d`` of 3 × 3 filters, with a padding of 1."""
+    if not _serves(features, weight):
         return F.conv2d(features, weight, bias, padding=1)
     return torch.ops.tvtorch.convolve(features, weight, bias)
+
+
+def add_layer(
+    layer: nn.Conv2d | nn.ConvTranspose2d, features: Tensor, onto: Tensor | None
+) -> Tensor:
+    """``layer(features) + onto``, for a stride of 2. Inference writes it over ``onto``."""
+    weight, bias = layer.weight, layer.bias
+    if _serves(features, weight) and not ops.recorded(features) and not layer.out_channels % _PANEL:
+        onto = None if onto is None else onto.contiguous(memory_format=_LAYOUT)
+        if isinstance(layer, nn.ConvTranspose2d):
+            return ops.kernels(_CALLS).add_transposed(features, weight, bias, onto)
+        return ops.kernels(_CALLS).add_strided(features, weight, bias, layer.padding[0], onto)
+    return layer(features) if onto is None else layer(features).add_(onto)
+
+
+def rectified(layer: nn.Conv2d, features: Tensor, shifts: Tensor) -> Tensor:
+    """``relu(layer(relu(features + shifts)))``, for a 3 × 3 layer and ``(N, C)`` shifts."""
+    if _serves(features, layer.weight) and not ops.recorded(features):
+        return ops.kernels(_CALLS).convolve(features, layer.weight, layer.bias, shifts)
+    return layer((features + shifts[..., None, None]).relu_()).relu_()
+
+
+def _serves(features: Tensor, weight: Tensor) -> bool:
+    precise = features.dtype == weight.dtype and weight.dtype in (torch.float32, torch.float64)
+    return precise and ops.usable(features) and not torch.is_autocast_enabled("cpu")
 
 
 def _keep(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:

@@ -34,17 +34,22 @@ def usable(image: Tensor) -> bool:
 
 def call(name: str, work: dict[Any, Any], *arguments: Any) -> Any:
     """Run a step: directly and in the workspace when nothing records it, or else as an operator."""
-    recorded = torch.is_grad_enabled() or torch.compiler.is_compiling()
-    if recorded or any(isinstance(argument, FakeTensor) for argument in arguments[:2]):
+    if recorded(*arguments[:2]):
         return getattr(torch.ops.tvtorch, name)(*arguments)
-    return getattr(_module("calls"), name)(*arguments, work)
+    return getattr(kernels("calls"), name)(*arguments, work)
+
+
+def recorded(*arguments: Any) -> bool:
+    """Whether autograd or a trace has to see what is done with these."""
+    tracing = torch.is_grad_enabled() or torch.compiler.is_compiling()
+    return tracing or any(isinstance(argument, FakeTensor) for argument in arguments)
 
 
 def register(name: str, schema: str, fake: Callable[..., Any], module: str = "calls") -> None:
     """Make an operator of the module's function. The import waits for the first call."""
 
     def kernel(*arguments: Any) -> Any:
-        return getattr(_module(module), name)(*arguments)
+        return getattr(kernels(module), name)(*arguments)
 
     # Not torch.library.custom_op, whose first call spends over a second importing the compiler.
     torch.library.define(f"tvtorch::{name}", schema)
@@ -53,8 +58,8 @@ def register(name: str, schema: str, fake: Callable[..., Any], module: str = "ca
 
 
 @cache
-def _module(name: str) -> ModuleType:
-    return importlib.import_module(f"tvtorch._fused.{name}")
+def kernels(module: str) -> ModuleType:
+    return importlib.import_module(f"tvtorch._fused.{module}")
 
 
 def _blank(*tensors: Tensor) -> tuple[Tensor, ...]:

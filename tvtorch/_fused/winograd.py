@@ -5,6 +5,7 @@ A tile of 4 × 4 outputs takes 36 multiplications for each pair of channels, in 
 matrix. Images are ``(N, H, W, channels)``, with zeros outside, and channels in whole panels.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
@@ -15,9 +16,9 @@ from tvtorch._threads import parallel
 
 MODES = 36
 # The sums for this many tiles and output channels fill the registers.
-_GROUP, PANEL = 6, 2 * LANES
+GROUP, PANEL = 6, 2 * LANES
 # The modes of this many tiles stay in cache while the filters stream past.
-_CHUNK = 4 * _GROUP
+_CHUNK = 4 * GROUP
 FILTER_TO_MODES = (
     (1 / 4, 0, 0),
     (-1 / 6, -1 / 6, -1 / 6),
@@ -29,11 +30,15 @@ FILTER_TO_MODES = (
 Line = Sequence[Value]
 
 
-def convolve(image: Array, filters: Array, bias: Array) -> Array:
-    """Correlate with ``(panels, MODES, channels, PANEL)`` filters, and add the bias."""
+def convolve(image: Array, filters: Array, bias: Array, shifts: Array) -> Array:
+    """Correlate with ``(panels, MODES, channels, PANEL)`` filters, and add the bias.
+
+    Unless the ``(N, channels)`` shifts are empty, it is ``relu(convolve(relu(image + shifts)))``.
+    """
     result = empty((*image.shape[:3], len(bias)), image.dtype)
     room = MODES * (_CHUNK * (image.shape[3] + PANEL) + 2 * PANEL)
-    parallel(_convolve, _tiles(image), image.size, image, filters, bias, result, scratch=room)
+    arguments = image, filters, bias, shifts, result
+    parallel(_convolve, _tiles(image), image.size, *arguments, scratch=room)
     return result
 
 
@@ -59,24 +64,43 @@ def _corner(tile: int, height: int, width: int) -> tuple[int, int, int]:
 
 @compiled
 def _convolve(
-    start: int, stop: int, image: Array, filters: Array, bias: Array, result: Array, room: Array
+    start: int,
+    stop: int,
+    image: Array,
+    filters: Array,
+    bias: Array,
+    shifts: Array,
+    result: Array,
+    room: Array,
 ) -> None:
     _, height, width, channels = image.shape
     stride, mixed_stride = _CHUNK * channels + PANEL, _CHUNK * PANEL + PANEL
-    mixed = room[MODES * stride :]
+    mixed, floor = room[MODES * stride :], image.dtype.type(0 if len(shifts) else -math.inf)
     for first in range(start, stop, _CHUNK):
         tiles = min(_CHUNK, stop - first)
         for t in range(tiles):
             n, i, j = _corner(first + t, height, width)
-            _split_patch(image[n], i, j, height, width, channels, room[t * channels :], stride)
+            out = room[t * channels :]
+            if len(shifts):
+                _split_patch(image[n], i, j, height, width, channels, out, stride, shifts[n])
+            else:
+                _split_patch(image[n], i, j, height, width, channels, out, stride)
         for panel in range(len(filters)):
             for mode in range(MODES):
                 source, target = room[mode * stride :], mixed[mode * mixed_stride :]
-                _mix(source, filters[panel, mode], channels, -(-tiles // _GROUP), target)
+                _mix(source, filters[panel, mode], channels, -(-tiles // GROUP), target)
             for t in range(tiles):
                 n, i, j = _corner(first + t, height, width)
                 place = result[n], i, j, height, width, len(bias)
-                _join(*place, mixed[t * PANEL :], mixed_stride, bias, panel * PANEL, PANEL // LANES)
+                _join(
+                    *place,
+                    mixed[t * PANEL :],
+                    mixed_stride,
+                    bias,
+                    panel * PANEL,
+                    PANEL // LANES,
+                    floor,
+                )
 
 
 @compiled
@@ -115,9 +139,14 @@ def _both_ways(transform: Callable[[Line], Line], rows: Sequence[Line]) -> list[
     return [value for row in zip(*columns, strict=True) for value in row]
 
 
+def _at_least(value: Value, floor: Value) -> Value:
+    """NaN stays NaN, as in torch's relu."""
+    return floor.maximum(value)
+
+
 def _splitter(transform: Callable[[Line], Line], reach: range) -> Callable[..., None]:
     def split(image: Memory, i: Value, j: Value, height: Value, width: Value, *rest: Any) -> None:
-        channels, out, stride = rest
+        channels, out, stride, *shifts = rest
 
         def along(first: Value, side: Value) -> list[tuple[Value, Value]]:
             """Each pixel's nearest index inside the image, and 1 if that is its own or else 0."""
@@ -126,12 +155,18 @@ def _splitter(transform: Callable[[Line], Line], reach: range) -> Callable[..., 
             nearest = [k.maximum(zero).minimum(side - 1) for k in wanted]
             return list(zip(nearest, inside, strict=True))
 
+        def load(pixel: Value, channel: Value) -> Value:
+            value = image.load(pixel + channel)
+            return (
+                _at_least(value + shifts[0].load(channel), image.constant(0)) if shifts else value
+            )
+
         pixels = [
             [((row * width + column) * channels, a * b) for column, b in along(j, width)]
             for row, a in along(i, height)
         ]
         for vector in count(channels // LANES):
-            square = [[image.load(at + vector * LANES) * on for at, on in row] for row in pixels]
+            square = [[load(at, vector * LANES) * on for at, on in row] for row in pixels]
             for mode, value in enumerate(_both_ways(transform, square)):
                 out.store(stride * mode + vector * LANES, value)
 
@@ -146,19 +181,19 @@ _split_gradient = _splitter(_tile_to_modes, range(4))
 def _mix(tiles: Memory, matrix: Memory, channels: Value, groups: Value, out: Memory) -> None:
     """Multiply each tile's channels by a ``(channels, PANEL)`` matrix."""
     for group in count(groups):
-        cells = list(product(range(_GROUP), range(0, PANEL, LANES)))
+        cells = list(product(range(GROUP), range(0, PANEL, LANES)))
         totals = {cell: Total(out.constant(0)) for cell in cells}
         for pair in count(channels // 2):
             for c, (t, k) in product((pair * 2, pair * 2 + 1), cells):
-                value = tiles.item((group * _GROUP + t) * channels + c)
+                value = tiles.item((group * GROUP + t) * channels + c)
                 totals[t, k].add(value * matrix.load(c * PANEL + k))
         for (t, k), total in totals.items():
-            out.store((group * _GROUP + t) * PANEL + k, total.value)
+            out.store((group * GROUP + t) * PANEL + k, total.value)
 
 
 @simd
 def _join(image: Memory, i: Value, j: Value, height: Value, width: Value, *rest: Any) -> None:
-    channels, mixed, stride, bias, first, vectors = rest
+    channels, mixed, stride, bias, first, vectors, floor = rest
     for vector in count(vectors):
         lane = vector * LANES
         square = [[mixed.load(stride * (6 * a + b) + lane) for b in range(6)] for a in range(6)]
@@ -167,4 +202,4 @@ def _join(image: Memory, i: Value, j: Value, height: Value, width: Value, *rest:
         # A pixel beyond the edge goes to the last one inside, whose own value then replaces it.
         for (a, b), value in reversed(list(tile)):
             pixel = (i + a).minimum(height - 1) * width + (j + b).minimum(width - 1)
-            image.store(pixel * channels + first + lane, value + offset)
+            image.store(pixel * channels + first + lane, _at_least(value + offset, floor))

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tvtorch._fused.convolution import convolve
+from tvtorch._fused.convolution import add_layer, convolve, rectified
 
 CONDITION = 32
 
@@ -40,16 +40,16 @@ class PriorNetwork(nn.Module):
     def forward(
         self, inputs: Tensor, condition: Tensor, features: tuple[Tensor, ...]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        shifts = self.shifts(condition)[..., None, None]
+        """The outputs and the new features, which may take the place of those given."""
+        shifts = self.shifts(condition)
         width = self.fine.weight.shape[0]
-        half = self.enter(inputs.to(self.enter.weight.dtype))
-        half = half.add_(features[0]) if features else half
-        detail = self.fine((half + shifts[:, :width]).relu_()).relu_()
-        quarter = self.down(detail)
-        quarter = quarter.add_(features[1]) if features else quarter
-        context = self.coarse((quarter + shifts[:, width:]).relu_()).relu_()
+        half, quarter = features or (None, None)
+        half = add_layer(self.enter, inputs.to(self.enter.weight.dtype), half)
+        detail = rectified(self.fine, half, shifts[:, :width])
+        quarter = add_layer(self.down, detail, quarter)
+        context = rectified(self.coarse, quarter, shifts[:, width:])
         quarter = self.coarser(context).add_(quarter)
-        half = self.up(quarter).add_(detail).add_(half)
+        half = add_layer(self.up, quarter, half).add_(detail)
         return F.pixel_shuffle(self.head(half).contiguous(), 2), (half, quarter)
 
     @torch.no_grad()
