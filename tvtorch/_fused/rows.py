@@ -65,9 +65,9 @@ def _forward_rows(
         p, upper, lower = _band(index, height)
         for part, row in enumerate((upper, lower)):
             if len(offset):
-                _gather_sum(line, part, planes[p, row], gain[p], offset[p, row], width, width // 8)
+                _gather(line, part, planes[p, row], gain[p], width, offset[p, row])
             else:
-                _gather(line, part, planes[p, row], gain[p], width, width // 8)
+                _gather(line, part, planes[p, row], gain[p], width)
         fft.forward(line, width, stages, twiddles)
         _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 
@@ -89,35 +89,23 @@ def _inverse_rows(
         _tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
         fft.inverse(line, width, stages, twiddles)
         for part, row in enumerate((upper, lower)):
-            _scatter(line, part, planes[p, row], width, width // 8)
-
-
-def _store_square(line: Memory, part: Value, square: Value, rows: list[Value]) -> None:
-    for k, column in enumerate(transposed(rows)):
-        line.store(((square * LANES + k) * 2 + part) * LANES, column)
+            _scatter(line, part, planes[p, row], width)
 
 
 @simd
 def _gather(
-    line: Memory, part: Value, rows: Memory, gain: Value, width: Value, squares: Value
+    line: Memory, part: Value, rows: Memory, gain: Value, width: Value, *offsets: Memory
 ) -> None:
-    for square in count(squares):
+    for square in count(width // LANES):
         places = [width * row + square * LANES for row in range(LANES)]
-        _store_square(line, part, square, [rows.load(at) * gain for at in places])
+        values = [sum((x.load(at) for x in offsets), rows.load(at) * gain) for at in places]
+        for k, column in enumerate(transposed(values)):
+            line.store(((square * LANES + k) * 2 + part) * LANES, column)
 
 
 @simd
-def _gather_sum(
-    line: Memory, part: Value, rows: Memory, gain: Value, more: Memory, width: Value, squares: Value
-) -> None:
-    for square in count(squares):
-        places = [width * row + square * LANES for row in range(LANES)]
-        _store_square(line, part, square, [rows.load(at) * gain + more.load(at) for at in places])
-
-
-@simd
-def _scatter(line: Memory, part: Value, rows: Memory, width: Value, squares: Value) -> None:
-    for square in count(squares):
+def _scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
+    for square in count(width // LANES):
         columns = [line.load(((square * LANES + k) * 2 + part) * LANES) for k in range(LANES)]
         for row, values in enumerate(transposed(columns)):
             rows.store(width * row + square * LANES, values)

@@ -9,6 +9,12 @@ from tvtorch._tensors import along
 BOUNDARIES = ("periodic", "reflect", "zero")
 
 
+def ring(length: int, side: int, origin: int, device: torch.device) -> Tensor:
+    """Each place on a periodic frame, counted from an image's origin by the shorter way round."""
+    before = (length - side) // 2
+    return (torch.arange(length, device=device) - origin + before) % length - before
+
+
 def source(positions: Tensor, length: int, boundary: str) -> Tensor:
     """The index that each position copies. ``"zero"`` and ``"nearest"`` copy the nearest."""
     if boundary == "periodic":

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._operators.base import Operator
-from tvtorch._operators.boundary import BOUNDARIES, extend, fold, pad_to
+from tvtorch._operators.boundary import BOUNDARIES, extend, fold, pad_to, ring
 from tvtorch._operators.kernel import Kernel, fitted
 from tvtorch._operators.spectra import fast_length, transfer
 from tvtorch._tensors import check_choice, cropped, last
@@ -47,7 +47,7 @@ class Convolution(Operator):
 
     def _transpose(self, y: Tensor) -> Tensor:
         kernel = fitted(self.kernel, y, self.ndim)
-        positions = [frame_positions(y, axis, kernel.shape[axis]) for axis in last(self.ndim)]
+        positions = [_frame_positions(y, axis, kernel.shape[axis]) for axis in last(self.ndim)]
         frame = tuple(len(line) for line in positions)
         x = filtered(pad_to(y, frame), transfer(kernel, frame).conj(), self.ndim)
         for axis in last(self.ndim):
@@ -59,18 +59,17 @@ def convolve(x: Tensor, kernel: Tensor, ndim: int, boundary: str) -> Tensor:
     kernel = fitted(kernel, x, ndim)
     shape = x.shape[-ndim:]
     for axis in last(ndim):
-        x = extend(x, frame_positions(x, axis, kernel.shape[axis]), axis, boundary)
+        x = extend(x, _frame_positions(x, axis, kernel.shape[axis]), axis, boundary)
     return cropped(filtered(x, transfer(kernel, x.shape[-ndim:]), ndim), shape)
 
 
-def frame_positions(image: Tensor, axis: int, taps: int) -> Tensor:
+def _frame_positions(image: Tensor, axis: int, taps: int) -> Tensor:
     """Positions along a frame on which this many taps wrap nothing into the image.
 
     The image comes first, and what lies before it comes last.
     """
-    length = fast_length(image.shape[axis] + taps - 1)
-    before = (length - image.shape[axis]) // 2
-    return (torch.arange(length, device=image.device) + before) % length - before
+    side = image.shape[axis]
+    return ring(fast_length(side + taps - 1), side, 0, image.device)
 
 
 def filtered(x: Tensor, spectrum: Tensor, ndim: int) -> Tensor:

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from tvtorch._operators.boundary import extend, fold, pad_to, source
+from tvtorch._operators.boundary import extend, fold, pad_to, ring, source
 from tvtorch._operators.spectra import fast_length
 from tvtorch._tensors import along, cropped, last
 
@@ -63,8 +62,4 @@ class Frame(NamedTuple):
         return x
 
     def _positions(self, axis: int, beside: Tensor) -> Tensor:
-        """Each pixel's place relative to the image, by the shorter way round the frame."""
-        length = self.shape[axis]
-        before = (length - self.image[axis]) // 2
-        index = torch.arange(length, device=beside.device)
-        return (index - self.origin[axis] + before) % length - before
+        return ring(self.shape[axis], self.image[axis], self.origin[axis], beside.device)
