@@ -15,8 +15,9 @@ from numba.core.runtime import rtsys
 Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_LARGE, _HUGE_PAGE, _MOST_SPARE = 2**17, 2**21, 2**27
+_LARGE, _HUGE_PAGE, _MOST_SPARE = 2**15, 2**21, 2**27
 _spare: dict[int, list[Array]] = {}
+_lent: dict[int, weakref.ref[Array]] = {}
 _staggers = itertools.cycle(range(0, 11 * 4416, 4416))
 
 
@@ -63,7 +64,7 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
         block = _aligned(stagger + size, _HUGE_PAGE if 2 * size >= _HUGE_PAGE else 64)[stagger:]
     # Views of this array keep it alive, which they would not do for a mere view of the block.
     owner = np.frombuffer(block.data, dtype)
-    weakref.finalize(owner, _recycle, block).atexit = False
+    _lent[id(block)] = weakref.ref(owner, lambda _: _recycle(block))
     return owner.reshape(shape)
 
 
@@ -74,6 +75,7 @@ def _aligned(size: int, boundary: int) -> Array:
 
 
 def _recycle(block: Array) -> None:
+    del _lent[id(block)]
     held = sum([size * len(blocks) for size, blocks in _spare.copy().items()])
     if len(_spare) > 64 or held + block.size > _MOST_SPARE:
         _spare.clear()

@@ -109,10 +109,10 @@ def check_range(
     """Check that values are finite and positive, or also 0 if ``zero``. This reads the host."""
     if value is None or (isinstance(value, Tensor) and not readable(value)):
         return
-    if isinstance(value, Tensor):
-        low, high = (x.item() for x in (value.aminmax() if value.ndim else (value, value)))
+    if isinstance(value, Tensor) and value.ndim:
+        low, high = (x.item() for x in value.aminmax())
     else:
-        low = high = value
+        low = high = value.item() if isinstance(value, Tensor) else value
     low_is_fine = low >= 0 if zero else low > 0
     if not (low_is_fine and high < below):
         wanted = "of 0 or more" if zero else "above 0"

@@ -36,11 +36,12 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     """
     threads = max(min(torch.get_num_threads(), items, pixels // _PIXELS_PER_THREAD), 1)
     rooms = _rooms(threading.get_ident(), threads, scratch, arguments[0].dtype)
+    if threads > 1 and _team.openmp:
+        _launch(_team.openmp, _address(kernel, (*arguments, rooms[0])), items, arguments, rooms)
+        return
     rooms.fill(0)
     if threads == 1:
         kernel(0, items, *arguments, rooms[0])
-    elif _team.openmp:
-        _launch(_team.openmp, _address(kernel, (*arguments, rooms[0])), items, arguments, rooms)
     else:
         shares = [
             (items * i // threads, items * (i + 1) // threads, *arguments, room)
@@ -132,19 +133,20 @@ def _emit_work(context: Any, work: Any, job: Any) -> None:
             values = [
                 *ends,
                 *cgutils.unpack_tuple(builder, arguments, len(job[2])),
-                _row(context, builder, job[3], rooms, share),
+                _cleared_row(context, builder, job[3], rooms, share),
             ]
             context.call_conv.call_function(builder, kernel, types.none, kinds, values)
     builder.ret_void()
 
 
-def _row(context: Any, builder: Any, kind: Any, matrix: Any, index: Any) -> Any:
-    """``matrix[index]``."""
+def _cleared_row(context: Any, builder: Any, kind: Any, matrix: Any, index: Any) -> Any:
+    """``matrix[index]``, set to 0 by the thread that will use it, in whose cache it then lies."""
     whole = context.make_array(kind)(context, builder, matrix)
     row = context.make_array(kind.copy(ndim=1))(context, builder)
     length = builder.extract_value(whole.shape, 1)
     data = builder.gep(whole.data, [builder.mul(index, length)])
     size = whole.itemsize
+    cgutils.memset(builder, data, builder.mul(length, size), 0)
     context.populate_array(
         row, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
     )

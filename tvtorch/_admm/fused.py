@@ -3,7 +3,7 @@
 Each stands in for its plain counterpart, and they mix freely with those.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from tvtorch._admm.terms import Proximal, TotalVariation
 from tvtorch._fused import ops
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import is_fast
+from tvtorch._tensors import like
 
 
 class Kit:
@@ -66,7 +67,7 @@ class Kit:
 
 
 class _Variation(TotalVariation):
-    """Its state is ``q`` and the threshold that gives ``z`` from it."""
+    """Its state is ``q``, in planes, and the threshold that gives ``z`` from it."""
 
     def __init__(self, kit: Kit, threshold: Tensor, kind: str) -> None:
         super().__init__(kit.differences, threshold, kind)
@@ -77,8 +78,12 @@ class _Variation(TotalVariation):
         self.extent = list(kit.differences.extent or [side + 1 for side in kit.shape[-2:]])
 
     def start(self, view: Tensor) -> tuple[State, Tensor]:
-        (q, _), pull = super().start(view)
-        return (q, self.rows), pull
+        zero = like(0.0, view)
+        q = zero.expand(2, len(self.rows), *view.shape[-2:])
+        return (q, self.rows), zero.expand(view.shape)
+
+    def dual(self, state: State) -> Tensor:
+        return super().dual((state[0].reshape(2, *self.kit.shape),))
 
     def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         kit, (q, old) = self.kit, state
@@ -86,7 +91,7 @@ class _Variation(TotalVariation):
             "variation_step",
             kit.work,
             kit.planes(view),
-            q.reshape(2, -1, *kit.shape[-2:]),
+            q,
             old,
             self.rows,
             kit.per_plane(relaxation),
@@ -94,7 +99,7 @@ class _Variation(TotalVariation):
             self.kind == "isotropic",
             kit.stationary,
         )
-        return (after.view(q.shape), self.rows), pull.view(kit.shape)
+        return (after, self.rows), pull.view(kit.shape)
 
 
 class _Gaussian:
@@ -133,7 +138,8 @@ class _Fourier:
     def absorb(self, y: Tensor) -> tuple[System, Tensor | None]:
         if y.requires_grad:
             return self, FourierSystem(self.kernel, self.kit.differences).absorb(y)[1]
-        return replace(self, data=ops.call("spectrum", {}, self.kit.planes(y))), None
+        data = ops.call("spectrum", {}, self.kit.planes(y))
+        return _Fourier(self.kit, self.kernel, self.otf, data), None
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         kit = self.kit

@@ -6,6 +6,7 @@ from typing import Protocol
 from torch import Tensor
 
 from tvtorch._admm.loop import Solve
+from tvtorch._tensors import like
 
 # From (pull, offset, target, guess), the solution x and, if there is a target, K x.
 Inverse = Callable[[Tensor, Tensor | None, Tensor | None, Tensor], tuple[Tensor, Tensor | None]]
@@ -40,7 +41,7 @@ def x_update(
         data: A constant on the right side, where the data term is part of the solve.
         ridge: A constant on the diagonal: 1 for such a data term with no blur.
     """
-    inverse = system.inverse(rho, sum(penalties, rho.new_full((), ridge)))
+    inverse = system.inverse(rho, sum(penalties, like(ridge, rho)))
 
     def solve(pulls: Sequence[Tensor], guess: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         offset = data

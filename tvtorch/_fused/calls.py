@@ -1,7 +1,7 @@
 """The kernels as functions of tensors. Importing this loads Numba, so it waits for the first call.
 
 Images are ``(planes, H, W)``, and coefficients ``(planes,)``. With a `Workspace`, outputs are
-written over those of the call before last, so that the loop allocates nothing.
+written over those of the last call, so that the loop allocates nothing and stays in cache.
 """
 
 from collections.abc import Sequence
@@ -78,9 +78,12 @@ def variation_step(
     inputs = _arrays(x, before[:, :, :1] if _is_blank(before) else before, old, new, alpha)
     after = _output(work, "field", inputs[1], before.shape)
     pull = _output(work, "divergence", inputs[0])
-    lines, room = x.shape[0] * x.shape[1], variation.SCRATCH_ROWS * (x.shape[2] + 8)
-    arguments = *inputs, tuple(extent), int(isotropic), after, pull
-    parallel(variation.step, lines, x.numel(), *arguments, scratch=room)
+    planes, height, width = pull.shape
+    bands, room = -(-height // variation.BAND), variation.SCRATCH_ROWS * (width + 8)
+    seams = _output(work, "seams", pull, (planes, bands, width))
+    arguments = *inputs, tuple(extent), int(isotropic), after, pull, seams
+    parallel(variation.step, planes * bands, pull.size, *arguments, scratch=room)
+    variation.join(pull, seams)
     return torch.from_numpy(after), torch.from_numpy(pull)
 
 
@@ -114,7 +117,8 @@ def fidelity_step(
 ) -> tuple[Tensor, Tensor]:
     inputs = _arrays(view, before, y, share, alpha)
     after, pull = _output(work, "fit", inputs[1]), _output(work, "target", inputs[0])
-    parallel(fidelity.step, view.shape[0] * view.shape[1], view.numel(), *inputs, after, pull)
+    planes, height, width = pull.shape
+    parallel(fidelity.step, planes * height, pull.size, *inputs, after, pull, scratch=width)
     return torch.from_numpy(after), torch.from_numpy(pull)
 
 
@@ -134,7 +138,7 @@ def fidelity_step_backward(
 
 def _is_blank(tensor: Tensor | None) -> bool:
     """Whether it is one 0, broadcast, as a first iteration's state and pull are."""
-    if tensor is None or tensor.untyped_storage().nbytes() != tensor.itemsize:
+    if tensor is None or tensor.stride(-1) or tensor.untyped_storage().nbytes() != tensor.itemsize:
         return False
     return not tensor.numpy(force=True).item(0)
 
@@ -146,13 +150,11 @@ def _arrays(*tensors: Tensor) -> list[Array]:
 def _output(
     work: Workspace | None, name: str, beside: Array, shape: tuple[int, ...] | None = None
 ) -> Array:
-    """Room for a result, by default shaped like the input ``beside``, and never in its place."""
+    """Room for a result, of the type of ``beside``, and by default of its shape."""
     shape = beside.shape if shape is None else shape
     if work is None:
         return empty(shape, beside.dtype)
-    key = name, shape, False
-    if key in work and np.may_share_memory(work[key], beside):
-        key = name, shape, True
+    key = name, shape
     if key not in work:
         work[key] = empty(shape, beside.dtype)
     return work[key]

@@ -22,17 +22,19 @@ def step(
     alpha: Array,
     after: Array,
     pull: Array,
-    _: Array,
+    q: Array,
 ) -> None:
-    """Work on a range of rows, counted through all planes."""
+    """Work on a range of rows, counted through all planes. ``before`` may be ``after`` itself."""
     height, width = view.shape[1:]
     for row in range(start, stop):
         p, i = divmod(row, height)
         blurred, old, data, shares = view[p, i], before[p, i], y[p, i], share[p % len(share), i]
         new, out, rate = after[p, i], pull[p, i], alpha[p]
+        # A loop that read and wrote the same memory would not be vectorised.
         for j in range(width):
-            q = old[j] + rate * (blurred[j] - old[j] - shares[j] * (data[j] - old[j]))
-            new[j], out[j] = q, q + (shares[j] + shares[j]) * (data[j] - q)
+            q[j] = old[j] + rate * (blurred[j] - old[j] - shares[j] * (data[j] - old[j]))
+        for j in range(width):
+            new[j], out[j] = q[j], q[j] + (shares[j] + shares[j]) * (data[j] - q[j])
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""The Fourier solve on the CPU: ``(KᵀK + rho DᵀD + shift) x = rho pull + offset + Kᵀ(target + y)``.
+"""The Fourier solve on the CPU: ``(KᵀK + rho DᵀD + shift) x = rho pull + offset + Kᵀ target``.
 
 It takes three passes. The first transforms the rows. The second takes each block of columns through
 the forward transform, the division and the inverse transform while it is in cache. The third undoes
@@ -51,9 +51,9 @@ def solve(
 ) -> None:
     """Write ``x``, and ``blurred = K x`` if there is a target. What is absent has no planes.
 
-    ``data`` is the `spectrum` of ``y``, ``otf`` the `transfer` of one kernel or of one per plane,
-    and ``scratch`` has room for the spectra of ``x`` and ``target``. The coefficients have one
-    value per plane.
+    In place of a target that never changes, ``data`` may give its `spectrum`. ``otf`` is
+    the `transfer` of one kernel or of one per plane, and ``scratch`` has room for the spectra of
+    ``x`` and ``target``. The coefficients have one value per plane.
     """
     planes, height, width = x.shape
     spectra, targets = scratch[:planes], scratch[planes:]
@@ -167,12 +167,12 @@ def _divide_columns(
             fft.forward(line, height, stages, twiddles)
         else:
             _clear(line, height)
-        if len(data):
-            _add_adjoint(line, height, system[0], data[p, block])
         if len(targets):
             fft.forward(targets[p, block], height, stages, twiddles)
             _divide_both(line, targets[p, block], height, *system)
             fft.inverse(targets[p, block], height, stages, twiddles)
+        elif len(data):
+            _divide_with(line, data[p, block], height, *system)
         else:
             _divide(line, height, *system)
         fft.inverse(line, height, stages, twiddles)
@@ -200,15 +200,16 @@ def _clear(line: Memory, height: Value) -> None:
 
 
 @simd
-def _add_adjoint(line: Memory, height: Value, otf: Memory, data: Memory) -> None:
-    for i in count(height):
-        line[i] += otf[i].conj() * data[i]
-
-
-@simd
 def _divide(line: Memory, height: Value, *system: Any) -> None:
     for i in count(height):
         line[i] *= _system(i, *system)[1]
+
+
+@simd
+def _divide_with(line: Memory, data: Memory, height: Value, *system: Any) -> None:
+    for i in count(height):
+        k, inverse = _system(i, *system)
+        line[i] = (line[i] + k.conj() * data[i]) * inverse
 
 
 @simd

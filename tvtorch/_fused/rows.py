@@ -23,8 +23,8 @@ def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 def forward(
     planes: Array, spectra: Array, gain: Array | None = None, offset: Array | None = None
 ) -> None:
-    """Transform ``gain planes + offset``. An offset with no planes is 0."""
-    gain = np.ones(len(planes), planes.dtype) if gain is None else gain
+    """Transform ``gain planes + offset``. With no planes, a gain is 1 and an offset 0."""
+    gain = np.empty(0, planes.dtype) if gain is None else gain
     _by_bands(_forward_rows, planes, gain, planes[:0] if offset is None else offset, spectra)
 
 
@@ -63,11 +63,12 @@ def _forward_rows(
     _, height, width = planes.shape
     for index in range(start, stop):
         p, upper, lower = _band(index, height)
+        factor = gain[p] if len(gain) else planes.dtype.type(1)
         for part, row in enumerate((upper, lower)):
             if len(offset):
-                _gather(line, part, planes[p, row], gain[p], width, offset[p, row])
+                _gather(line, part, planes[p, row], factor, width, offset[p, row])
             else:
-                _gather(line, part, planes[p, row], gain[p], width)
+                _gather(line, part, planes[p, row], factor, width)
         fft.forward(line, width, stages, twiddles)
         _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 

@@ -17,6 +17,8 @@ from tvtorch._fused.simd import LANES, Memory, Value, cases, count, simd
 from tvtorch._runtime import Array, compiled
 
 SCRATCH_ROWS = 8
+# The forward step works on bands of this many rows.
+BAND = 32
 Pair = tuple[Value, Value]
 
 
@@ -61,16 +63,18 @@ def _project_backward(
 
 @simd
 def _step_row(kind: Value, width: Value, alpha: Value, *rows: Any) -> None:
-    x, below, old, new, on_a, on_b, in_a, in_b, out_a, out_b, down, across = rows
+    x, below, old, new, on_a, on_b, in_a, in_b, out_a, out_b, next_a, next_b, down, across = rows
     for isotropic in cases(kind, (0, 1)):
         for j, _ in _vectors(width):
             (da, db), a, b = _differences(x, below, j, width), in_a.load(j), in_b.load(j)
             ua, ub = _project(a * on_a.load(j), b * on_b.load(j), old.load(j), isotropic)
-            out_a.store(j, a + alpha * (da - a + ua))
-            out_b.store(j, b + alpha * (db - b + ub))
+            next_a.store(j, a + alpha * (da - a + ua))
+            next_b.store(j, b + alpha * (db - b + ub))
         # In one loop, the second root and division would wait for the first.
         for j, _ in _vectors(width):
-            a, b = out_a.load(j), out_b.load(j)
+            a, b = next_a.load(j), next_b.load(j)
+            out_a.store(j, a)
+            out_b.store(j, b)
             ua, ub = _project(a * on_a.load(j), b * on_b.load(j), new.load(j), isotropic)
             down.store(j, a - ua * 2)
             across.store(j + 1, b - ub * 2)
@@ -138,25 +142,41 @@ def step(
     isotropic: int,
     after: Array,
     pull: Array,
+    seams: Array,
     scratch: Array,
 ) -> None:
-    """Work on a range of rows, counted through all planes. ``before`` may be one row for all."""
-    height, width = x.shape[1:]
-    masks, (above, down, across, spare_a, spare_b) = _rows(scratch, width, extent[1])
-    for p in range(start // height, -(-stop // height)):
-        first, last = max(start - p * height, 0), min(stop - p * height, height)
-        # The divergence needs the row above the range, which is another thread's to store.
-        for row in range(first - 1, last):
-            i = row if row >= 0 else height - 1
-            out = (spare_a, spare_b) if row < first else (after[0, p, i], after[1, p, i])
+    """Work on a range of bands, counted through all planes. `join` has to follow.
+
+    ``before`` may be one row for all, or ``after`` itself. So a band cannot read the state above
+    it, and leaves in ``seams`` what its last row owes the divergence of the next.
+    """
+    (height, width), bands = x.shape[1:], seams.shape[1]
+    masks, (above, down, across, next_a, next_b) = _rows(scratch, width, extent[1])
+    for index in range(start, stop):
+        p, band = divmod(index, bands)
+        for j in range(width):
+            above[j] = 0
+        for i in range(band * BAND, min((band + 1) * BAND, height)):
             given = _surroundings(x[p], old[p], new[p], masks, i, extent[0])
             k = min(i, before.shape[2] - 1)
-            state = before[0, p, k], before[1, p, k]
-            _step_row(isotropic, width, alpha[p], *(given + state + out + (down, across)))
-            if row >= first:
-                across[0] = across[width]
-                _divergence(width, above, down, across, pull[p, i])
+            states = before[0, p, k], before[1, p, k], after[0, p, i], after[1, p, i]
+            room = next_a, next_b, down, across
+            _step_row(isotropic, width, alpha[p], *(given + states + room))
+            across[0] = across[width]
+            _divergence(width, above, down, across, pull[p, i])
             above, down = down, above
+        seam = seams[p, (band + 1) % bands]
+        for j in range(width):
+            seam[j] = above[j]
+
+
+@compiled
+def join(pull: Array, seams: Array) -> None:
+    for p in range(len(seams)):
+        for band in range(seams.shape[1]):
+            row, seam = pull[p, band * BAND], seams[p, band]
+            for j in range(len(row)):
+                row[j] += seam[j]
 
 
 @compiled

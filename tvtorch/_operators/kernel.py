@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -35,14 +34,16 @@ def check_kernel(kernel: Tensor, ndim: int) -> None:
     """Check that each kernel can be normalised. This reads the host."""
     if not readable(kernel):
         return
-    values, axes = like(kernel, kernel).numpy(force=True), last(ndim)
-    if not np.isfinite(values).all():
+    values, axes = like(kernel, kernel), last(ndim)
+    least, _ = (values.sum(axes) / values.abs().sum(axes)).abs().aminmax()
+    if least.item() > 1e-6:
+        return
+    if not values.isfinite().all():
         raise ValueError("kernel holds NaN or infinity. Replace those values, as with 0.")
-    if (abs(values.sum(axes)) <= 1e-6 * abs(values).sum(axes)).any():
-        raise ValueError(
-            "kernel sums to zero, so it cannot be normalised to sum 1. "
-            "Give the blur itself, not a derivative or sharpening filter."
-        )
+    raise ValueError(
+        "kernel sums to zero, so it cannot be normalised to sum 1. "
+        "Give the blur itself, not a derivative or sharpening filter."
+    )
 
 
 def fitted(kernel: Tensor, image: Tensor, ndim: int) -> Tensor:

@@ -44,7 +44,7 @@ def check_values(
         return None
     if weights is not None:
         image = torch.where(fit_map("weights", weights, image, convert=False) > 0, image, 0)
-    low, high = map(float, image.detach().aminmax())
+    low, high = (value.item() for value in image.aminmax())
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(
             "The image holds NaN or infinity. Replace those pixels, or have deconvolve or denoise "

@@ -66,7 +66,7 @@ def restore(
         inputs += numbers.relaxation + ([] if weights is None else [weights])
         with nullcontext() if may_need_gradients(inputs) else torch.no_grad():
             x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
-    return x.to(result_dtype(image)), watch.info(residuals, **used) if watch.return_info else None
+    return x.to(result_dtype(image)), None if residuals is None else watch.info(residuals, **used)
 
 
 def _usual_iterations(model: Model, blur: Blur, weighted: bool) -> int:
@@ -103,7 +103,7 @@ def _solve(
     model: Model,
     watch: Watch,
     together: int,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor | None]:
     iterations = watch.count(_usual_iterations(model, blur, weights is not None))
     parts = _pieces(image, blur, model, watch, together)
     if len(parts) > 1:
@@ -123,7 +123,7 @@ def _solve(
                 piece.add(result, x)
             else:
                 result = x
-    return result, _worst(histories) if watch.measures else result.new_empty(0)
+    return result, _worst(histories) if watch.return_info else None
 
 
 def _pieces(image: Tensor, blur: Blur, model: Model, watch: Watch, together: int) -> list[Piece]:
