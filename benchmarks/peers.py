@@ -157,7 +157,7 @@ def compare(
         name: next((n for n, _, quality in points if quality >= target), peaks[name][0])
         for name, points in curves.items()
     }
-    times = best_times({name: partial(job, counts[name]) for name, job in jobs.items()}, 4)
+    times = best_times({name: partial(job, counts[name]) for name, job in jobs.items()}, 10)
     long = best_times({name: partial(job, 40) for name, job in jobs.items()}, 1)
     rows = []
     for name, points in curves.items():

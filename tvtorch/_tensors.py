@@ -31,8 +31,10 @@ def working_dtype(image: Tensor) -> torch.dtype:
     return torch.float64 if image.dtype == torch.float64 else torch.float32
 
 
-def result_dtype(image: Tensor) -> torch.dtype:
-    return image.dtype if image.is_floating_point() else torch.float32
+def as_result(x: Tensor, image: Tensor) -> Tensor:
+    """``x`` in the image's dtype, or in float32 for an image of integers."""
+    dtype = image.dtype if image.dtype.is_floating_point else torch.float32
+    return x if x.dtype == dtype else x.to(dtype)
 
 
 def like(value: Tensor | float, image: Tensor) -> Tensor:

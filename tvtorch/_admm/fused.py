@@ -3,6 +3,7 @@
 Each stands in for its plain counterpart, and they mix freely with those.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,7 @@ class Kit:
     def __init__(self, differences: Differences, stationary: bool = False) -> None:
         self.differences, self.stationary = differences, stationary
         self.shape = differences.frame.shape
+        self.stack = math.prod(self.shape[:-2]), *self.shape[-2:]
         plain = differences.slopes != (1, 1) or differences.closed or self.shape[-1] < 8
         self.fused = not plain and ops.usable(differences.frame)
         self.work: dict[Any, Any] = {}
@@ -53,7 +55,7 @@ class Kit:
         return FourierSystem(kernel, self.differences)
 
     def planes(self, image: Tensor) -> Tensor:
-        return image if image.ndim == 3 else image.reshape(-1, *self.shape[-2:])
+        return image if image.ndim == 3 else image.reshape(*self.stack)
 
     def shared(self, image: Tensor) -> Tensor:
         """One plane if all images share it, and otherwise one for each."""
@@ -62,8 +64,7 @@ class Kit:
         return image.reshape(-1, *image.shape[-2:]).contiguous()
 
     def per_plane(self, value: Tensor) -> Tensor:
-        alone = self.shape[:-2].numel() == 1
-        return (value if alone else value.expand(*self.shape[:-2], 1, 1)).reshape(-1)
+        return (value if self.stack[0] == 1 else value.expand(*self.shape[:-2], 1, 1)).reshape(-1)
 
 
 class _Variation(TotalVariation):
@@ -79,8 +80,8 @@ class _Variation(TotalVariation):
 
     def start(self, view: Tensor) -> tuple[State, Tensor]:
         zero = like(0.0, view)
-        q = zero.expand(2, len(self.rows), *view.shape[-2:])
-        return (q, self.rows), zero.expand(view.shape)
+        q = zero.expand(2, *self.kit.stack)
+        return (q, self.rows), zero.expand(*view.shape)
 
     def dual(self, state: State) -> Tensor:
         return super().dual((state[0].reshape(2, *self.kit.shape),))
@@ -99,7 +100,7 @@ class _Variation(TotalVariation):
             self.kind == "isotropic",
             kit.stationary,
         )
-        return (after, self.rows), pull.view(kit.shape)
+        return (after, self.rows), pull.view(*kit.shape)
 
 
 class _Gaussian:
@@ -123,7 +124,7 @@ class _Gaussian:
             self.share,
             kit.per_plane(relaxation),
         )
-        return (after.view(kit.shape),), pull.view(kit.shape)
+        return (after.view(*kit.shape),), pull.view(*kit.shape)
 
 
 @dataclass
@@ -154,6 +155,6 @@ class _Fourier:
             learning = rho.requires_grad and torch.is_grad_enabled()
             system = self.data, self.otf, rho, shift
             x, blurred, _ = ops.call("solve", kit.work, *images, *system, learning)
-            return x.view(kit.shape), None if target is None else blurred.view(kit.shape)
+            return x.view(*kit.shape), None if target is None else blurred.view(*kit.shape)
 
         return solve

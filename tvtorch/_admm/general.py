@@ -12,7 +12,7 @@ from tvtorch._admm.loop import Solve, Stage, begin
 from tvtorch._admm.monitor import Watch, run_watched
 from tvtorch._admm.terms import Proximal
 from tvtorch._operators.base import Map, adjoint_of
-from tvtorch._tensors import check_range, full_precision, like, readable, result_dtype
+from tvtorch._tensors import as_result, check_range, full_precision, like, readable
 
 _STEPS = 8
 
@@ -101,7 +101,7 @@ def admm(
         stage = Stage(_solve(terms, penalties, x, ndim), splits, like(relaxation, x))
         first = begin(x, splits, _views(terms, x))
         x, residuals = run_watched(
-            [stage] * count, first, watch, tick, x.ndim - ndim, lambda x: x.to(result_dtype(start))
+            [stage] * count, first, watch, tick, x.ndim - ndim, lambda x: as_result(x, start)
         )
     return (x, watch.info(residuals, rho=like(rho, x))) if return_info else x
 

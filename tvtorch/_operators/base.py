@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from tvtorch._tensors import as_tensor, full_precision, like, result_dtype
+from tvtorch._tensors import as_result, as_tensor, full_precision, like
 
 Map = Callable[[Tensor], Tensor]
 
@@ -32,7 +32,7 @@ def _in_full_precision(function: Map, image: Tensor) -> Tensor:
     if not isinstance(image, Tensor):
         return _in_full_precision(function, as_tensor(image, "image")).detach().numpy()
     with full_precision(image):
-        return function(like(image, image)).to(result_dtype(image))
+        return as_result(function(like(image, image)), image)
 
 
 def keeping_shape(operator: Map, image: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ def fitted(kernel: Tensor, image: Tensor, ndim: int) -> Tensor:
             f"{tuple(image.shape)}. The image needs the {ndim} blurred axes, and each axis of "
             "the kernel before those must be 1 or the image's."
         )
-    kernel = like(kernel, image).reshape(shape)
+    kernel = like(kernel, image).reshape(*shape)
     return kernel / kernel.sum(last(ndim), keepdim=True)
 
 

@@ -13,7 +13,7 @@ from tvtorch._admm.monitor import Info, Watch
 from tvtorch._restore.blur import blur_ndim
 from tvtorch._restore.checks import check_channels_first
 from tvtorch._restore.model import Model
-from tvtorch._tensors import as_tensor, like, result_dtype
+from tvtorch._tensors import as_result, as_tensor, like
 
 _PIL_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B")
 
@@ -92,7 +92,7 @@ class Container:
         return full.movedim(*self._axes)
 
     def wrap(self, result: Tensor) -> Any:
-        result = result.to(result_dtype(self.tensor))
+        result = as_result(result, self.tensor)
         if self._axes is not None:
             result = result.movedim(*self._axes[::-1])
         if self._is_tensor:

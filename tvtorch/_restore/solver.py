@@ -15,7 +15,7 @@ from tvtorch._restore.calibration import Calibration, Setting, calibrate
 from tvtorch._restore.checks import Extremes, check_shape, fit_map, fit_per_image
 from tvtorch._restore.model import Model, finite_bounds
 from tvtorch._restore.pieces import Piece, pieces
-from tvtorch._tensors import full_precision, may_need_gradients, result_dtype, working_dtype
+from tvtorch._tensors import as_result, full_precision, may_need_gradients, working_dtype
 
 
 def restore(
@@ -64,9 +64,10 @@ def restore(
         )
         inputs = [image, *blur.tensors, numbers.strength, *numbers.gamma, *numbers.rho]
         inputs += numbers.relaxation + ([] if weights is None else [weights])
-        with nullcontext() if may_need_gradients(inputs) else torch.no_grad():
+        needless = torch.is_grad_enabled() and not may_need_gradients(inputs)
+        with torch.no_grad() if needless else nullcontext():
             x, residuals = _solve(image, weights, blur, numbers, model, watch, together)
-    return x.to(result_dtype(image)), None if residuals is None else watch.info(residuals, **used)
+    return as_result(x, image), None if residuals is None else watch.info(residuals, **used)
 
 
 def _usual_iterations(model: Model, blur: Blur, weighted: bool) -> int:

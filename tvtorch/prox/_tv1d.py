@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._tensors import check_range, like, result_dtype, working_dtype
+from tvtorch._tensors import as_result, check_range, like, working_dtype
 
 
 def tv1d(signal: Tensor, weight: Tensor | float) -> Tensor:
@@ -37,7 +37,7 @@ def tv1d(signal: Tensor, weight: Tensor | float) -> Tensor:
         # The formula repeats z only up to rounding, so it lends its derivative and not its value.
         formula = _from_runs(y, weight, z.diff().sign())
         z = z + (formula - formula.detach())
-    return z.to(result_dtype(signal))
+    return as_result(z, signal)
 
 
 def _from_runs(y: Tensor, weight: Tensor, jumps: Tensor) -> Tensor:
