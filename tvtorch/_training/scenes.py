@@ -15,12 +15,14 @@ from tvtorch._training.dice import Dice
 def random_scene(images: Sequence[Tensor], crop: int, dice: Dice) -> Tensor:
     """A crop, zoomed, turned, and sometimes inverted or softened as by a lens.
 
-    It is the boldest of three, since an image's error lies at its edges and not in its sky.
+    It is the boldest of three or the grainiest, since an image's error does not lie in its sky.
     """
     zoom = 1.0 if dice.chance(0.3) else dice.log_uniform(0.75, 2)
-    scene = max((_patch(images, round(crop * zoom), dice) for _ in range(3)), key=_boldness)
+    patches = [_patch(images, round(crop * zoom), dice) for _ in range(3)]
+    scene = max(patches, key=_boldness if dice.chance(0.8) else _grain)
     if len(scene) != crop:
         scene = F.interpolate(scene[None, None], (crop, crop), mode="bicubic", antialias=True)[0, 0]
+    scene = _repeated(scene, dice) if dice.chance(0.12) else scene
     scene = _with_shapes(scene, dice) if dice.chance(0.25) else scene
     scene = scene.rot90(dice.integer(0, 3))
     scene = scene.T if dice.chance(0.5) else scene
@@ -45,6 +47,27 @@ def _boldness(patch: Tensor) -> float:
     coarse = F.avg_pool2d(patch[None], 2, ceil_mode=True)
     slopes = torch.cat([coarse.diff(dim=axis).flatten() for axis in (1, 2)]).abs()
     return float((slopes - 2 * slopes.mean()).clamp_min(0).square().mean())
+
+
+def _grain(patch: Tensor) -> float:
+    return float(patch.diff().abs().median())
+
+
+def _repeated(scene: Tensor, dice: Dice) -> Tensor:
+    """A part of the scene in rows, like bricks or print, whose repeats resemble a blur's ghosts."""
+    side = len(scene)
+    places, angle = torch.arange(side), dice.uniform(-0.8, 0.8) * dice.chance(0.6)
+    down = math.cos(angle) * places[:, None] + math.sin(angle) * places
+    across = math.cos(angle) * places - math.sin(angle) * places[:, None]
+    wobble, coordinates = dice.uniform(0, 4) * dice.chance(0.7), []
+    for line in (across, down):
+        period = min(dice.log_uniform(8, 70), side)
+        line = (line + wobble * dice.field(side, 4)) % period
+        coordinates.append(dice.uniform(0, side - period) + dice.log_uniform(0.3, 1) * line)
+    grid = 2 * torch.stack(coordinates, -1)[None] / side - 1
+    tiles = F.grid_sample(scene[None, None], grid, "bicubic", "border", align_corners=False)[0, 0]
+    tiles = convolve(tiles, kernels.gaussian(dice.uniform(0.4, 0.8)), 2, "reflect")
+    return tiles.lerp(scene, dice.uniform(0, 0.4))
 
 
 def _with_shapes(scene: Tensor, dice: Dice) -> Tensor:

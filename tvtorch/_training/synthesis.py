@@ -52,10 +52,14 @@ class Synthesis:
         least, most = self.noise
         level = least * (most / least) ** dice.uniform(0, 1) ** 0.6
         # Beside strong noise, a camera's other errors hardly show.
-        if self.flaws and dice.chance(0.55 if level < 0.012 else 0.15):
-            blurred = _flawed_blur(scene, kernel, dice) + _flawed_noise(scene, level, dice)
+        flawed = self.flaws and dice.chance(0.65 if level < 0.012 else 0.15)
+        if flawed and dice.chance(0.75):
+            blurred = _flawed_blur(scene, kernel, dice)
         else:
-            blurred = _convolve(scene, kernel / kernel.sum()) + level * dice.normal(*scene.shape)
+            blurred = _convolve(scene, kernel / kernel.sum())
+        blurred += (
+            _flawed_noise(scene, level, dice) if flawed else level * dice.normal(*scene.shape)
+        )
         if self.flaws and dice.chance(0.5):
             blurred = (255 * blurred).round() / 255
             level = math.hypot(level, 1 / 255 / math.sqrt(12))
@@ -68,7 +72,9 @@ def _flawed_blur(scene: Tensor, kernel: Tensor, dice: Dice) -> Tensor:
     """By a kernel that is not quite this one and drifts across the frame, on a bent tone curve."""
     bend = dice.uniform(0.85, 1.25) if dice.chance(0.3) else 1
     light = (scene.clamp_min(-0.09) + 0.1) ** bend
-    first, second = (_convolve(light, _mismeasured(kernel, dice)) for _ in range(2))
+    true = _mismeasured(kernel.float(), dice.uniform(0.3, 1.5), dice)
+    ends = (_mismeasured(true, dice.uniform(0, 0.6), dice) for _ in range(2))
+    first, second = (_convolve(light, end) for end in ends)
     light = first.lerp(second, torch.sigmoid(2 * dice.field(len(scene), 2)))
     return light.clamp_min(0) ** (1 / bend) - 0.1
 
@@ -81,7 +87,8 @@ def _flawed_noise(scene: Tensor, level: float, dice: Dice) -> Tensor:
         return noise / noise.std()
 
     noise = correlated(0.8) if dice.chance(0.35) else dice.normal(*scene.shape)
-    noise = level * dice.log_uniform(0.75, 1.25) * noise
+    # People overstate the noise, to cover the other errors.
+    noise = level * dice.log_uniform(0.4 if dice.chance(0.5) else 0.75, 1.25) * noise
     if dice.chance(0.3):
         brightness = _convolve(scene, kernels.gaussian(3.0, 15)).clamp_min(0) + 0.1
         noise = noise * (brightness / brightness.mean()).sqrt()
@@ -103,16 +110,42 @@ def _random_kernel(side: int, dice: Dice) -> Tensor:
     return F.pad(kernel, [(side - len(kernel)) // 2] * 4)
 
 
-def _mismeasured(kernel: Tensor, dice: Dice) -> Tensor:
-    """A kernel that differs from this one as the truth differs from a measurement."""
-    warp = torch.eye(2, 3) + dice.uniform(0, 0.025) * dice.normal(2, 3) * torch.tensor([1, 1, 0])
+def _mismeasured(kernel: Tensor, severity: float, dice: Dice) -> Tensor:
+    """A kernel that differs from this one as the truth differs from a measurement.
+
+    Its path is bent and walked at another speed, and it is softer or crisper, and grainy.
+    """
+    side = max(kernel.shape)
+
+    def amount(most: float) -> float:
+        return severity * most * dice.uniform(0, 1) * dice.chance(0.7)
+
+    def ripple() -> Tensor:
+        noise = _convolve(dice.normal(*kernel.shape), kernels.gaussian(dice.uniform(0.3, 2), 7))
+        return noise / noise.square().mean().sqrt()
+
+    warp = torch.eye(2, 3) + amount(0.05) * dice.normal(2, 3) * torch.tensor([1, 1, 0])
     grid = F.affine_grid(warp[None], [1, 1, *kernel.shape], align_corners=False)
-    kernel = F.grid_sample(kernel[None, None].float(), grid, "bicubic", align_corners=False)[0, 0]
-    ripple = _convolve(dice.normal(*kernel.shape), kernels.gaussian(dice.uniform(0.3, 1.2), 5))
-    kernel = kernel * torch.exp(dice.uniform(0, 0.2) * ripple / ripple.square().mean().sqrt())
-    halo = _convolve(kernel, kernels.gaussian(dice.uniform(0.5, 2), 7))
-    kernel = kernel.lerp(halo, dice.uniform(0, 0.1))
+    bends = torch.stack([dice.field(side, dice.integer(3, 7)) for _ in range(2)], -1)
+    grid = grid + amount(0.6) / side * bends[: len(kernel), : kernel.shape[1]]
+    true = _sampled(kernel, grid) * torch.exp(amount(0.35) * ripple())
+    soft = _convolve(true, kernels.gaussian(dice.log_uniform(0.5, 2.5), 9))
+    true = true.lerp(soft, amount(0.35) * (1 if dice.chance(0.6) else -1))
+    near = _convolve(kernel, kernels.gaussian(dice.uniform(0.7, 3), 9)).clamp_min(0)
+    true = (true + amount(0.08) * (near * near.max()).sqrt() * ripple()).clamp_min(0)
+    return _registered(true, kernel)
+
+
+def _registered(kernel: Tensor, model: Tensor) -> Tensor:
+    """The kernel moved to the model's centre of mass, since no image can reveal a shift."""
+    grid = F.affine_grid(torch.eye(2, 3)[None], [1, 1, *kernel.shape], align_corners=False)
+    shift = ((kernel / kernel.sum() - model / model.sum())[..., None] * grid[0]).sum((0, 1))
+    kernel = _sampled(kernel, grid + shift)
     return kernel / kernel.sum()
+
+
+def _sampled(kernel: Tensor, grid: Tensor) -> Tensor:
+    return F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0]
 
 
 def _convolve(image: Tensor, kernel: Tensor) -> Tensor:
