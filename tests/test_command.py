@@ -246,6 +246,19 @@ def test_a_run_of_format_1_resumes_and_writes_its_output():
     assert 0 < (tuned - start).abs().max() < 2e-3
 
 
+def test_correctors_train_alone_and_resume(capsys):
+    folder("in", 2, 40)
+    line = f"{NET} -o net --init first --checkpoint-every 1"
+    shutil.copy(Path(__file__).with_name("stored") / "net-1.safetensors.checkpoint", "first")
+    assert run(f"{line} --correctors --steps 1") == 0
+    assert run(f"{line} --correctors --steps 3") == 0
+    tuned, first = io.read_layer("net.checkpoint"), io.read_layer("first")
+    torch.testing.assert_close(dict(tuned.named_parameters()), dict(first.named_parameters()))
+    assert tuned.correctors["1"].weights.weight.abs().max() > 0
+    assert run(f"{line} --steps 5") == 1
+    assert "learns other parts" in capsys.readouterr().err
+
+
 def test_a_widened_network_starts_as_the_narrow_one():
     folder("in", 3, 40)
     first = Path(__file__).with_name("stored") / "net-1.safetensors.checkpoint"
@@ -266,7 +279,8 @@ def test_training_stops_clearly_and_keeps_its_checkpoint(capsys, tmp_path):
         f"{TRAIN} -o w --per-iteration": "checkpoint of another layer",
         "train in -o w --method net": "checkpoint of another layer",
         f"{TRAIN} -o w --steps 20 --rate 1e30": "NaN",
-        f"{TRAIN} -o new --width 8": "describes a DeconvNet",
+        f"{TRAIN} -o new --width 8": "is for a DeconvNet",
+        f"{TRAIN} -o new --correctors": "is for a DeconvNet",
         f"{NET} -o new --width 0": "--width is 0",
         f"{NET} -o new --init pretrained --width 8": "Give that or more",
         f"{TRAIN} -o in.png": "--overwrite",

@@ -21,6 +21,7 @@ class Net(torch.nn.Module):
     def __init__(self):
         super().__init__()
         self.net = tvtorch.DeconvNet(stages=2, width=4)
+        self.net._place_correctors([0])
         self.register_buffer("kernel", shake(5))
 
     def forward(self, y):

@@ -1,5 +1,6 @@
 """Weights files, and what earlier releases stored."""
 
+import copy
 from pathlib import Path
 
 import pytest
@@ -48,6 +49,33 @@ def test_a_network_of_format_1_gives_what_it_gave():
     assert all(a is b for a, b in zip(parameters, wider.parameters(), strict=True))
     for net in (built, wider, io.read_layer(STORED / "net-1.safetensors.checkpoint")):
         close(net(stored["image"], stored["kernel"], noise_std=0.02), stored["output"], 1e-4)
+
+
+def test_a_network_of_format_2_gives_what_it_gave():
+    stored = torch.load(STORED / "net-2.pt", weights_only=True)
+    net = io.read_layer(STORED / "net-2.safetensors")
+    close(net(stored["image"], stored["kernel"], noise_std=0.02), stored["output"], 1e-4)
+
+
+def test_fine_tuning_of_a_format_1_network_resumes_from_the_packaged_one():
+    old = tvtorch.DeconvNet()
+    state = {k: v[:, :6] if k == "embedding.0.weight" else v for k, v in old.state_dict().items()}
+    old.load_state_dict(state)
+    problem = torch.rand(16, 16), shake(5)
+
+    def step(net, optimizer):
+        optimizer.zero_grad()
+        net(*problem, noise_std=0.01).square().sum().backward()
+        optimizer.step()
+
+    first, net = torch.optim.Adam(old.parameters()), tvtorch.DeconvNet.pretrained()
+    second = torch.optim.Adam(net.parameters())
+    step(old, first)
+    net.load_state_dict(old.state_dict())
+    second.load_state_dict(copy.deepcopy(first.state_dict()))
+    step(old, first)
+    step(net, second)
+    torch.testing.assert_close(net.state_dict(), old.state_dict())
 
 
 def test_the_packaged_weights_load_into_a_new_network():

@@ -46,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--device", default="cpu")
     add = parser.add_argument_group("DeconvNet").add_argument
     add("--width", type=int, help="of a new network, or to which --init's is widened")
+    add("--correctors", action="store_true", help="train only what corrects a wrong kernel")
     add = parser.add_argument_group("the TV layer").add_argument
     add("--iterations", type=int, help="default: 10")
     add("--gamma", type=float, help="the first value (default: learn a factor on the automatic)")
@@ -98,6 +99,7 @@ def _recipe(options: argparse.Namespace) -> Recipe:
         options.validation,
         options.checkpoint_every,
         options.device,
+        clip=0.1 if options.correctors else 1.0,
     )
 
 
@@ -107,9 +109,13 @@ def _layer(options: argparse.Namespace, kernel: Tensor | None) -> storage.Storab
         flag = next(iter(chosen)).replace("_", "-")
         raise ValueError(f"--{flag} describes a new TV layer. Leave it out.")
     if options.method == "net":
-        return _network(options).to(memory_format=torch.channels_last)
-    if options.width is not None:
-        raise ValueError("--width describes a DeconvNet. Add --method net, or leave it out.")
+        net = _network(options).to(memory_format=torch.channels_last)
+        if options.correctors:
+            net._learn_correctors()
+        return net
+    if options.width is not None or options.correctors:
+        flag = "correctors" if options.correctors else "width"
+        raise ValueError(f"--{flag} is for a DeconvNet. Add --method net, or leave it out.")
     if options.init:
         return storage.load(options.init, tvtorch.TVDeconv)
     chosen.setdefault("iterations", 10)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from tvtorch._files import PathLike
 from tvtorch._nn import storage
+from tvtorch._nn.corrector import Corrector
 from tvtorch._nn.prior import CONDITION, PriorNetwork
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.kernel import check_kernel, fitted, kernel_ndim
@@ -60,6 +61,7 @@ class DeconvNet(storage.Storable):
             nn.Linear(DESCRIPTORS, CONDITION), nn.SiLU(), nn.Linear(CONDITION, CONDITION), nn.SiLU()
         )
         self.priors = nn.ModuleList(PriorNetwork(width) for _ in range(stages))
+        self.correctors = nn.ModuleDict()
         self.log_rho = nn.Linear(CONDITION, stages)
         for parameter in self.log_rho.parameters():
             nn.init.zeros_(parameter)
@@ -124,7 +126,7 @@ class DeconvNet(storage.Storable):
         return {"stages": self.stages, "width": self.width}
 
     def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        """Take on the state's width, and its number of descriptors, which in format 1 is six.
+        """Take on the state's width, correctors and descriptors. Format 1 has no correctors.
 
         The parameters stay the same objects, so that an optimiser that holds them still serves.
         """
@@ -138,7 +140,25 @@ class DeconvNet(storage.Storable):
             for name, layer in model.named_modules():
                 if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
                     _resize(self.get_submodule(name), layer)
+            stages = range(self.stages)
+            self._place_correctors(
+                [i for i in stages if f"{prefix}correctors.{i}.log_reach" in state]
+            )
         super()._load_from_state_dict(*arguments, **options)
+
+    def _place_correctors(self, stages: Sequence[int]) -> None:
+        """Have one after each of these stages, and no others."""
+        present = dict(self.correctors.items())
+        self.correctors.clear()
+        for key in map(str, stages):
+            self.correctors[key] = present.get(key) or Corrector().to(self.log_rho.weight)
+
+    def _learn_correctors(self) -> None:
+        """Make them the only parts that learn: one half way, and one before the last solve."""
+        self.requires_grad_(False)
+        self._place_correctors(sorted({(self.stages - 1) // 2, self.stages - 1}))
+        for corrector in self.correctors.values():
+            cast(Corrector, corrector).unfreeze()
 
     def _widened(self, width: int) -> "DeconvNet":
         """A network that computes the same, with room to learn more."""
@@ -146,7 +166,8 @@ class DeconvNet(storage.Storable):
         for mine, theirs in zip(self.priors, wide.priors, strict=True):
             assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
             theirs.inherit(mine)
-        wide.log_rho, state = self.log_rho, self.embedding.state_dict()
+        wide.log_rho, wide.correctors = self.log_rho, self.correctors
+        state = self.embedding.state_dict()
         state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
         wide.embedding.load_state_dict(state)
         return wide
@@ -170,7 +191,8 @@ class DeconvNet(storage.Storable):
             weight = cast(Tensor, self.embedding[0].weight)
             return self.embedding(numbers[:, : weight.shape[1]].to(weight.dtype))
 
-        return restore_planes(y, kernel, sigma, embed, list(self.priors), self.log_rho)
+        menders = {int(index): cast(Corrector, part) for index, part in self.correctors.items()}
+        return restore_planes(y, kernel, sigma, embed, list(self.priors), self.log_rho, menders)
 
 
 def _resize(layer: nn.Module, model: nn.Module) -> None:

@@ -4,28 +4,31 @@ Trained weights depend on every constant here, so none is shared with the rules 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.fused import Kit
-from tvtorch._admm.loop import Iterate, Split, Stage, State, begin, finish, run
+from tvtorch._admm.loop import Iterate, Stage, State, begin, finish, run
 from tvtorch._admm.system import x_update
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._restore.frame import Frame
-from tvtorch._tensors import like
+from tvtorch._tensors import along, like
 
 # How many numbers describe a problem to the networks.
 DESCRIPTORS = 12
 _WARM_UP = 12
 _THRESHOLD = 0.05
 _WARM_PENALTY = 0.1
+_TAPER = 20
 
 # From 4 input channels, the condition and the features so far: 3 channels and the new features.
 Network = Callable[[Tensor, Tensor, State], tuple[Tensor, State]]
+# From a kernel, the `_echoes` of a fit, rho and the condition: a better kernel.
+Mender = Callable[[Tensor, Tensor, int, Tensor, Tensor], Tensor]
 
 
 def restore_planes(
@@ -35,11 +38,13 @@ def restore_planes(
     embed: Callable[[Tensor], Tensor],
     networks: Sequence[Network],
     penalties: Callable[[Tensor], Tensor],
+    menders: Mapping[int, Mender],
 ) -> Tensor:
     """Restore ``(B, 1, H, W)`` planes, of mean 0 and usual contrast, under the unknown boundary.
 
     A few TV iterations fill in the margin, at little cost. Each stage after them has a network for
     its prox, and a data term of penalty 1, whose pull is simply ``y`` wherever that was seen.
+    ``menders`` holds, by a stage's index, what corrects the kernel after that stage.
     """
     frame = _frame(y, kernel)
     y, seen = frame.embed(y), frame.place(y.new_ones(1, 1, 1, 1))
@@ -55,12 +60,20 @@ def restore_planes(
     misfit = _misfit((y - blurred) * seen / sigma, math.prod(frame.image), kernel, rho)
     condition = embed(torch.cat([_describe(kernel, sigma, rho), misfit], 1))
     factors = like(penalties(condition), y).exp()[..., None, None, None].unbind(1)
-    solves = [solve, *(x_update(system, 2 * rho * factor, split=True) for factor in factors)]
     data, unit = kit.data("gaussian", y, seen), 0.1 * (sigma / 0.01) ** 0.4
-    priors: list[Split] = [_Prior(net, kit.differences, condition, unit, seen) for net in networks]
-    stages = [Stage(s, [p, data], like(1.0, y)) for s, p in zip(solves, priors, strict=False)]
-    start = Iterate(warm.x, [(variation.dual(warm.states[0]) / 2,), warm.states[1]], warm.pulls)
-    return frame.crop(finish(stages[-1]._replace(solve=solves[-1]), run(stages, start)))
+    iterate = Iterate(warm.x, [(variation.dual(warm.states[0]) / 2,), warm.states[1]], warm.pulls)
+    for index, (network, factor) in enumerate(zip(networks, factors, strict=True)):
+        prior = _Prior(network, kit.differences, condition, unit, seen)
+        stage = Stage(solve, [prior, data], like(1.0, y))
+        iterate = run([stage], iterate)
+        solve = x_update(system, 2 * rho * factor, split=True)
+        if index in menders:
+            x, (_, blurred) = solve(iterate.pulls, iterate.x)
+            echoes = _echoes((y - blurred) / sigma, x / sigma, frame)
+            kernel = menders[index](kernel, *echoes, rho, condition)
+            system = kit.fourier(kernel)
+            solve = x_update(system, 2 * rho * factor, split=True)
+    return frame.crop(finish(stage._replace(solve=solve), iterate))
 
 
 @dataclass
@@ -126,6 +139,21 @@ def _misfit(residual: Tensor, pixels: int, kernel: Tensor, rho: Tensor) -> Tenso
     powers = power(torch.fft.rfft2(residual)) / pixels, blocked.square()
     found, expected = (((weights * p.flatten(2)) @ bands) / len(bands) + 2e-4 for p in powers)
     return 2 * (found / expected + 0.05).log().flatten(1)
+
+
+def _echoes(residual: Tensor, x: Tensor, frame: Frame) -> tuple[Tensor, int]:
+    """The residual's mean correlations with ``x`` and itself, and how many pixels they rest on.
+
+    The border is faded out, since its residual comes mostly from guessing the margin.
+    """
+    pixels = 1
+    for axis, side, origin in zip((-2, -1), frame.image, frame.origin, strict=True):
+        taper = max(min(_TAPER, side // 4), 1)
+        places = like(torch.arange(frame.shape[axis], device=x.device), x) - origin + 0.5
+        window = (torch.minimum(places, side - places) / taper).clamp(0, 1)
+        residual, pixels = residual * along(window, axis), pixels * max(side - taper, 1)
+    spectra = torch.fft.rfft2(torch.cat([x, residual], 1))
+    return torch.fft.irfft2(spectra[:, 1:] * spectra.conj(), frame.shape) / pixels, pixels
 
 
 def _passed(kernel: Tensor, rho: Tensor, shape: tuple[int, ...]) -> Tensor:

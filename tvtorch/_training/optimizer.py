@@ -19,7 +19,7 @@ class Optimizer:
     """Steps a layer by its gradients, and keeps its state as named tensors."""
 
     def __init__(self, layer: nn.Module) -> None:
-        named = dict(layer.named_parameters())
+        named = {name: p for name, p in layer.named_parameters() if p.requires_grad}
         inner = [name for name, p in named.items() if p.ndim == 4 and name.endswith(".weight")]
         # A head starts at 0, and steps of a fixed size would be far too large for it.
         self.filters = {name: named[name] for name in inner if ".head." not in name}
@@ -42,6 +42,9 @@ class Optimizer:
         for name, parameter in self.others.items():
             state |= {f"adam/{name}/{k}": value for k, value in self.adam.state[parameter].items()}
         return state
+
+    def fits(self, state: Mapping[str, Tensor]) -> bool:
+        return all(f"adam/{name}/step" in state for name in self.others)
 
     def load(self, state: Mapping[str, Tensor]) -> None:
         for name, momentum in self.momenta.items():

@@ -36,6 +36,7 @@ class Recipe:
     validation: float = 0.05
     checkpoint_every: int = 100
     device: str = "cpu"
+    clip: float = 1.0  # The greatest norm of a step's gradient.
 
     def rate_at(self, step: int) -> float:
         """A short rise, a plateau, and a straight fall over the last three quarters."""
@@ -82,7 +83,7 @@ class _Trainer:
     def __init__(self, layer: storage.Storable, recipe: Recipe, output: Path) -> None:
         self.layer, self.recipe, self.output = layer.train(), recipe, output
         self.average = copy.deepcopy(layer).requires_grad_(False)
-        self.parameters = list(layer.parameters())
+        self.parameters = [p for p in layer.parameters() if p.requires_grad]
         if not self.parameters:
             raise ValueError("The layer has nothing to learn. Name its parameters with --learn.")
         self.optimizer = Optimizer(layer)
@@ -99,14 +100,15 @@ class _Trainer:
         )
         self._check_finite(flat)
         flat = flat[:-1] / (dist.get_world_size() if dist.is_initialized() else 1)
-        parts = (flat / flat.norm().clamp_min(1)).split([p.numel() for p in self.parameters])
+        flat = flat / (flat.norm() / self.recipe.clip).clamp_min(1)
+        parts = flat.split([p.numel() for p in self.parameters])
         for parameter, part in zip(self.parameters, parts, strict=True):
             parameter.grad = torch.empty_like(parameter).copy_(part.view(parameter.shape))
         self.optimizer.step(self.recipe.rate_at(self.step))
         self.step += 1
         with torch.no_grad():
-            for mean, parameter in zip(self.average.parameters(), self.parameters, strict=True):
-                mean.lerp_(parameter, min(1, 1 / (_AVERAGED_SHARE * self.step)))
+            for mean, now in zip(self.average.parameters(), self.layer.parameters(), strict=True):
+                mean.lerp_(now, min(1, 1 / (_AVERAGED_SHARE * self.step)))
 
     @torch.no_grad()
     def validate(self, pairs: Sequence[Pair]) -> float:
@@ -136,6 +138,11 @@ class _Trainer:
             raise ValueError(
                 f"{path} is a checkpoint of another layer: {stored.layer} {stored.config}, not "
                 f"{name} {self.layer._config()}. Give its options again, or choose another output."
+            )
+        if not self.optimizer.fits(stored.training_state):
+            raise ValueError(
+                f"{path} is a checkpoint of a run that learns other parts of the {name}. Give its "
+                "options again, or choose another output."
             )
         self.layer.load_state_dict(stored.state)
         self.average.load_state_dict(
