@@ -6,6 +6,7 @@ from statistics import mean
 import numpy as np
 import torch
 from common import best_times, camera, grey, noise, parser, photograph, psnr, shake, table
+from scipy import ndimage
 
 import tvtorch
 
@@ -21,30 +22,35 @@ def main() -> None:
         for path in sorted(arguments.data.glob("levin/kernels/*.txt"))
     ]
     shaken = [(x, levin[j % 8]) for i, x in enumerate(scenes) for j in (i, i + 4)]
+    defocused = [(x, tvtorch.kernels.disk(4)) for x in scenes]
+    softened = [(x, tvtorch.kernels.gaussian(1.6)) for x in scenes]
+    # The cases, their noise, and by how many degrees the kernel that the methods get is turned.
     sets = {
-        "Shake, 1% noise": (shaken, 0.01),
-        "Shake, 3% noise": (shaken, 0.03),
-        "Defocus of radius 4, 1% noise": ([(x, tvtorch.kernels.disk(4)) for x in scenes], 0.01),
-        "Gaussian of width 1.6, 1% noise": (
-            [(x, tvtorch.kernels.gaussian(1.6)) for x in scenes],
-            0.01,
-        ),
+        "Shake, 1% noise": (shaken, 0.01, 0),
+        "Shake, 3% noise": (shaken, 0.03, 0),
+        "Shake, 1% noise, the kernel turned by 3°": (shaken, 0.01, 3),
+        "Defocus of radius 4, 1% noise": (defocused, 0.01, 0),
+        "Gaussian of width 1.6, 1% noise": (softened, 0.01, 0),
     }
     methods = {
         "`deconvolve`": lambda y, kernel, _: tvtorch.deconvolve(y, kernel),
         "Net, noise given": lambda y, kernel, level: net(y, kernel, noise_std=level),
         "Net, noise estimated": lambda y, kernel, _: net(y, kernel),
+        "Net, noise given, no correction": lambda y, kernel, level: net(
+            y, kernel, noise_std=level, correct_kernel=False
+        ),
     }
     if arguments.weights:
         layer = tvtorch.io.read_layer(arguments.weights)
         methods["Trained layer"] = lambda y, kernel, _: layer(y, kernel)
     rows = []
-    for name, (cases, level) in sets.items():
+    for name, (cases, level, angle) in sets.items():
         scores = []
         for seed, (scene, kernel) in enumerate(cases):
             sharp, y = photograph(scene, kernel)
             y = y + noise(y, level, seed)
-            scores.append([psnr(method(y, kernel, level), sharp) for method in methods.values()])
+            given = torch.tensor(ndimage.rotate(kernel, angle, reshape=False)) if angle else kernel
+            scores.append([psnr(method(y, given, level), sharp) for method in methods.values()])
         rows.append([name, *(f"{mean(column):.2f}" for column in zip(*scores, strict=True))])
     table(["Set12", *methods], rows)
 

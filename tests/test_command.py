@@ -11,6 +11,7 @@ import pytest
 import tifffile
 import torch
 from references import camera, close, photograph, psnr, shake
+from scipy import ndimage
 
 import tvtorch
 from tvtorch import io
@@ -60,6 +61,17 @@ def test_deblur_sharpens(sharp, flags):
     assert psnr(load("out.png"), sharp) > psnr(load("in.png"), sharp) + (
         0.5 if "kadmm" in flags else 3
     )
+
+
+def test_the_net_can_be_told_to_trust_the_kernel():
+    turned = ndimage.rotate(shake(7), 10, reshape=False).clip(0)
+    np.savetxt("k.txt", turned)
+    net, y = tvtorch.DeconvNet.pretrained().requires_grad_(False), load("in.png")
+    on, off = (net(y, torch.tensor(turned), correct_kernel=c) for c in (True, False))
+    assert (on - off).abs().max() > 0.1
+    for flags, expected in (("on.tif", on), ("off.tif --no-correct-kernel", off)):
+        assert run(f"deblur in.png --kernel k.txt --method net --dtype float32 -o {flags}") == 0
+        close(load(flags.split()[0]), expected, 0.02)
 
 
 def test_linear_undoes_a_blur_of_light():

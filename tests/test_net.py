@@ -3,6 +3,7 @@ import warnings
 import pytest
 import torch
 from references import camera, close, photograph, psnr, pure, shake
+from scipy import ndimage
 
 import tvtorch
 from tvtorch import kernels
@@ -20,6 +21,28 @@ def test_it_is_sharper_than_tv(net, kernel, level):
     assert (
         psnr(net(y, kernel, noise_std=level), sharp)
         > psnr(tvtorch.deconvolve(y, kernel), sharp) + 0.3
+    )
+
+
+def test_it_corrects_a_wrong_kernel_and_spares_a_right_one(net):
+    true = shake(21)
+    turned = torch.tensor(ndimage.rotate(true, 3, reshape=False))
+    sharp, y = photograph(camera(240), true, 0.005)
+
+    def gain(kernel):
+        on, off = (net(y, kernel, noise_std=0.005, correct_kernel=c) for c in (True, False))
+        return psnr(on, sharp) - psnr(off, sharp)
+
+    assert gain(turned) > 0.3
+    assert gain(true) > -0.1
+
+
+def test_gradients_pass_through_the_correction():
+    net = tvtorch.DeconvNet.pretrained().double().requires_grad_(False)
+    inputs = photograph(camera(30), shake(5))[1].double(), shake(5).double()
+    inputs = [value.requires_grad_() for value in inputs]
+    assert torch.autograd.gradcheck(
+        lambda y, kernel: net(y, kernel, noise_std=0.01), inputs, eps=1e-8, fast_mode=True
     )
 
 

@@ -18,7 +18,7 @@ from tvtorch._restore.krylov import REGULARIZERS
 _KADMM_OPTIONS = ("order", "tau", "regularizer")
 _OPTIONS = {
     "tv": (*solving.TV_OPTIONS, *solving.MASK_OPTIONS),
-    "net": ("noise_std", "tile"),
+    "net": ("noise_std", "tile", "correct_kernel"),
     "kadmm": ("noise_std", "rho", "iterations", "tol", "relaxation", "bounds", *_KADMM_OPTIONS),
     "layer": ("noise_std", *solving.MASK_OPTIONS),
 }
@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=("tv", "net", "kadmm"), help="default: tv")
     add("--weights", metavar="FILE", help="use this layer from tvtorch train")
+    add("--correct-kernel", action=argparse.BooleanOptionalAction, help="net: on by default")
     add("--order", type=int, help="kadmm: the dimension of the subspace")
     add("--tau", type=float, help="kadmm: the size of the noise ball")
     add("--regularizer", choices=REGULARIZERS, help="for kadmm")
@@ -75,8 +76,8 @@ def run(options: argparse.Namespace) -> int:
             return tvtorch.kadmm(job.image, blur, progress=job.progress, **arguments)
         layer.to(job.image.device)
         if method == "net":
-            tile = options.tile or solving.automatic_tile(job, 512)
-            return layer(job.image, blur, noise_std=options.noise_std, tile=tile)
+            arguments = {"tile": solving.automatic_tile(job, 512)}
+            return layer(job.image, blur, **arguments | solving.given(options, _OPTIONS[method]))
         return _with_layer(layer, job, blur, options.noise_std)
 
     return batch.run(options, solving.restorer(options, ndim, solve))

@@ -79,11 +79,15 @@ class DeconvNet(storage.Storable):
         noise_std: Tensor | float | None = None,
         channel_axis: int | None = None,
         tile: int | Sequence[int] | None = None,
+        correct_kernel: bool = True,
     ) -> Any:
         """Restore ``(..., H, W)`` images. Three channels under one kernel are taken as RGB.
 
         The options are those of `deconvolve`. In evaluation mode on the CPU, where reading values
         stalls nothing, it rejects NaN, and warns of noise outside its trained range.
+
+        The packaged network corrects small errors of the kernel from the image. Where the kernel
+        is exact, as in a simulation, ``correct_kernel=False`` is a little sharper on dense texture.
         """
         check_tile(tile)
         kernel = _planar_kernel(blur)
@@ -115,7 +119,8 @@ class DeconvNet(storage.Storable):
             ):
                 offset, unit = piece.cut(mean), piece.cut(scale)
                 part = (like(piece.cut(y), y) - offset) / unit
-                part = self._restore(part, piece.cut(kernel, y.ndim - 2), piece.cut(sigma), color)
+                problem = part, piece.cut(kernel, y.ndim - 2), piece.cut(sigma)
+                part = self._restore(*problem, color, correct_kernel)
                 piece.add(result, offset.addcmul(part, unit))
         return container.wrap(result)
 
@@ -172,7 +177,9 @@ class DeconvNet(storage.Storable):
         wide.embedding.load_state_dict(state)
         return wide
 
-    def _restore(self, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool) -> Tensor:
+    def _restore(
+        self, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool, correct: bool
+    ) -> Tensor:
         """Channels that are restored apart grow colour fringes, so their differences are."""
         y = _mixed(_OPPONENT, y) if color else y
         planes = [
@@ -183,15 +190,16 @@ class DeconvNet(storage.Storable):
         if y.device.type == "cpu" and not torch.is_grad_enabled():
             step = max(100_000 // y.shape[-2:].numel(), 1)
         groups = zip(*(value.split(step) for value in planes), strict=True)
-        x = torch.cat([self._restore_planes(*group) for group in groups]).view(y.shape)
+        parts = [self._restore_planes(part, k, s, correct) for part, k, s in groups]
+        x = torch.cat(parts).view(y.shape)
         return _mixed(tuple(zip(*_OPPONENT, strict=True)), x) if color else x
 
-    def _restore_planes(self, y: Tensor, kernel: Tensor, sigma: Tensor) -> Tensor:
+    def _restore_planes(self, y: Tensor, kernel: Tensor, sigma: Tensor, correct: bool) -> Tensor:
         def embed(numbers: Tensor) -> Tensor:
             weight = cast(Tensor, self.embedding[0].weight)
             return self.embedding(numbers[:, : weight.shape[1]].to(weight.dtype))
 
-        menders = {int(index): cast(Corrector, part) for index, part in self.correctors.items()}
+        menders = {int(index): part for index, part in self.correctors.items() if correct}
         return restore_planes(y, kernel, sigma, embed, list(self.priors), self.log_rho, menders)
 
 
