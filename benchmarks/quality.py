@@ -57,7 +57,7 @@ def main() -> None:
     problem = camera() + noise(camera(), 0.01), shake(19)
     times = best_times(
         {"net": partial(net, *problem), "tv": partial(tvtorch.deconvolve, *problem, iterations=40)},
-        8,
+        30,
     )
     print(f"512 × 512: {times['net']:.3f} s, or {times['net'] / times['tv']:.1f} times deconvolve")
 

@@ -55,6 +55,17 @@ def test_any_units_batch_and_path(net, device):
         close(tvtorch.DeconvNet.pretrained().to(device)(y.to(device), shake(6)), expected, 1e-3)
 
 
+@pytest.mark.parametrize("sides", [(9, 10), (45, 37), (140, 131)])
+def test_fused_inference_equals_the_plain_path(sides):
+    net = tvtorch.DeconvNet.pretrained().double()
+    y = photograph(camera(max(sides) + 4), shake(5))[1].double()[: sides[0], : sides[1]]
+    y, levels = torch.stack([y, y.flip(0)]), torch.tensor([0.01, 0.03]).view(2, 1, 1)
+    with torch.no_grad():
+        fused = net(y, shake(5), noise_std=levels)
+        with pure():
+            close(fused, net(y, shake(5), noise_std=levels), 1e-8)
+
+
 def test_a_grey_scene_in_colour_grows_no_fringes(net):
     y = photograph(camera(64).expand(3, -1, -1), shake(7), 0.02)[1]
     together, apart = net(y, shake(7)), net(y[:, None], shake(7))[:, 0]

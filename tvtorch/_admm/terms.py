@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from tvtorch import prox
@@ -63,4 +62,4 @@ class TotalVariation:
         else:
             axes = (0, -self.differences.ndim - 1) if self.kind == "color" else 0
             z = prox.group_threshold(counted, self.threshold, axes)
-        return z if penalised is None else torch.where(penalised, z, q)
+        return z if penalised is None else q.lerp(z, penalised)

@@ -21,7 +21,9 @@ def convolve(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """``conv2d`` of 3 × 3 filters, with a padding of 1."""
     if not _serves(features, weight):
         return F.conv2d(features, weight, bias, padding=1)
-    return torch.ops.tvtorch.convolve(features, weight, bias)
+    if ops.recorded(features):
+        return torch.ops.tvtorch.convolve(features, weight, bias)
+    return ops.kernels(_CALLS).filtered(features, weight, bias)
 
 
 def add_layer(
@@ -40,7 +42,7 @@ def add_layer(
 def rectified(layer: nn.Conv2d, features: Tensor, shifts: Tensor) -> Tensor:
     """``relu(layer(relu(features + shifts)))``, for a 3 × 3 layer and ``(N, C)`` shifts."""
     if _serves(features, layer.weight) and not ops.recorded(features):
-        return ops.kernels(_CALLS).convolve(features, layer.weight, layer.bias, shifts)
+        return ops.kernels(_CALLS).filtered(features, layer.weight, layer.bias, shifts)
     return layer((features + shifts[..., None, None]).relu_()).relu_()
 
 

@@ -8,14 +8,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._fused import strided, winograd
+from tvtorch._fused import learned, strided, winograd
 from tvtorch._runtime import Array, empty
 
 
-def convolve(
+def convolve(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A 3 × 3 convolution of ``(N, C, H, W)`` features. The result has its channels last."""
+    return filtered(features, weight, bias).contiguous(memory_format=torch.channels_last)
+
+
+def filtered(
     features: Tensor, weight: Tensor, bias: Tensor, shifts: Tensor | None = None
 ) -> Tensor:
-    """A 3 × 3 convolution of ``(N, C, H, W)`` features. The result has its channels last."""
+    """Likewise, but the rest of a panel may lie unused between one pixel and the next."""
     taps = _in_panels(_in_panels(weight, 0), 1).unflatten(0, (-1, winograd.PANEL))
     taps = taps.permute(0, 3, 4, 2, 1).reshape(len(taps), 9, -1)
     filters = (_taps_to_modes(weight.dtype) @ taps).unflatten(2, (-1, winograd.PANEL))
@@ -23,7 +28,7 @@ def convolve(
     result = winograd.convolve(
         _pixels(features), *map(_array, (filters, _in_panels(bias, 0), shifts))
     )
-    return torch.from_numpy(np.ascontiguousarray(result[..., : len(bias)]).transpose(0, 3, 1, 2))
+    return torch.from_numpy(result[..., : len(bias)].transpose(0, 3, 1, 2))
 
 
 def filter_gradient(features: Tensor, grad: Tensor) -> Tensor:
@@ -60,6 +65,21 @@ def add_transposed(features: Tensor, weight: Tensor, bias: Tensor, onto: Tensor 
     filters = _runs(weight.permute(2, 0, 3, 1).flatten(2)[:, None])
     strided.add(image, filters, _array(bias.repeat(2)), 1, result)
     return onto
+
+
+def observe(x: Tensor, u: Tensor, unit: Tensor, seen: Tensor) -> Tensor:
+    """`learned.observe`, for ``(N, 1, H, W)`` images."""
+    arguments = x[:, 0], u[:, :, 0], unit.flatten(), seen[0, 0]
+    return torch.from_numpy(learned.observe(*map(_array, arguments)))
+
+
+def shrink(
+    x: Tensor, u: Tensor, gate: Tensor, nudges: Tensor, step: Tensor, threshold: float
+) -> tuple[Tensor, ...]:
+    """Likewise, `learned.shrink`."""
+    planes, field, gates = (_array(image.squeeze(-3)) for image in (x, u, gate))
+    fields = learned.shrink(planes, field, gates, _array(nudges), _array(step.flatten()), threshold)
+    return tuple(torch.from_numpy(field)[:, :, None] for field in fields)
 
 
 def _room(beside: Tensor, shape: Sequence[int]) -> Tensor:

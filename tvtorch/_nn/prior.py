@@ -1,7 +1,6 @@
 """The network in one stage of `DeconvNet`."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._fused.convolution import add_layer, convolve, rectified
@@ -50,7 +49,7 @@ class PriorNetwork(nn.Module):
         context = rectified(self.coarse, quarter, shifts[:, width:])
         quarter = self.coarser(context).add_(quarter)
         half = add_layer(self.up, quarter, half).add_(detail)
-        return F.pixel_shuffle(self.head(half).contiguous(), 2), (half, quarter)
+        return _shuffled(self.head(half)), (half, quarter)
 
     @torch.no_grad()
     def inherit(self, narrow: "PriorNetwork") -> None:
@@ -64,3 +63,9 @@ class PriorNetwork(nn.Module):
         width, old = len(self.fine.weight), len(narrow.fine.weight)
         for shifts, given in zip(self.shifts.parameters(), narrow.shifts.parameters(), strict=True):
             shifts[:old], shifts[width : width + 2 * old] = given[:old], given[old:]
+
+
+def _shuffled(features: Tensor) -> Tensor:
+    """``pixel_shuffle`` by 2, which is itself several times slower with the channels last."""
+    left, right = features.unflatten(1, (-1, 2, 2)).permute(3, 0, 1, 4, 2, 5)
+    return torch.stack([left, right], -1).flatten(4).flatten(2, 3)

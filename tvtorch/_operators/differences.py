@@ -32,11 +32,15 @@ class Differences:
 
     @property
     def penalised(self) -> Tensor | None:
-        """Which differences count, or None for all. It is made late: the fused steps need none."""
+        """1 for each difference that counts and 0 for the others, or None if all count.
+
+        It is made late, since the fused steps need none.
+        """
         if self.extent is not None and self._penalised is None:
             masks = [self._mask(self.extent, component) for component in last(self.ndim)]
             ones = (1,) * (self.frame.ndim - self.ndim)
-            self._penalised = torch.stack(masks).view(self.ndim, *ones, *self.shape)
+            mask = torch.stack(masks).view(self.ndim, *ones, *self.shape)
+            self._penalised = mask.to(self.frame.dtype)
         return self._penalised
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -5,28 +5,26 @@ Trained weights depend on every constant here, so none is shared with the rules 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.fused import Kit
-from tvtorch._admm.loop import Iterate, Stage, State, begin, finish, run
+from tvtorch._admm.loop import Iterate, Stage, begin, finish, run
 from tvtorch._admm.system import x_update
+from tvtorch._fused import ops
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._restore.frame import Frame
+from tvtorch._restore.learned_prior import THRESHOLD, FusedPrior, Network, Prior
 from tvtorch._tensors import along, like
 
 # How many numbers describe a problem to the networks.
 DESCRIPTORS = 12
 _WARM_UP = 12
-_THRESHOLD = 0.05
 _WARM_PENALTY = 0.1
 _TAPER = 20
 
-# From 4 input channels, the condition and the features so far: 3 channels and the new features.
-Network = Callable[[Tensor, Tensor, State], tuple[Tensor, State]]
 # From a kernel, the `_echoes` of a fit, rho and the condition: a better kernel.
 Mender = Callable[[Tensor, Tensor, int, Tensor, Tensor], Tensor]
 
@@ -51,7 +49,7 @@ def restore_planes(
     kit = Kit(Differences(y, (1, 1), frame.shape))
     system, rho = kit.fourier(kernel), 0.02 * (sigma / 0.01) ** 1.45
 
-    variation = kit.variation(like(_THRESHOLD, y), "isotropic")
+    variation = kit.variation(like(THRESHOLD, y), "isotropic")
     terms = [variation, kit.data("gaussian", y, seen / _WARM_PENALTY)]
     solve = x_update(system, rho / _WARM_PENALTY, split=True)
     warm = run([Stage(solve, terms, like(1.8, y))] * _WARM_UP, begin(y, terms, [y, y]))
@@ -62,8 +60,9 @@ def restore_planes(
     factors = like(penalties(condition), y).exp()[..., None, None, None].unbind(1)
     data, unit = kit.data("gaussian", y, seen), 0.1 * (sigma / 0.01) ** 0.4
     iterate = Iterate(warm.x, [(variation.dual(warm.states[0]) / 2,), warm.states[1]], warm.pulls)
+    term = FusedPrior if kit.fused and not ops.recorded(y) else Prior
     for index, (network, factor) in enumerate(zip(networks, factors, strict=True)):
-        prior = _Prior(network, kit.differences, condition, unit, seen)
+        prior = term(network, kit.differences, condition, unit, seen)
         stage = Stage(solve, [prior, data], like(1.0, y))
         iterate = run([stage], iterate)
         solve = x_update(system, 2 * rho * factor, split=True)
@@ -74,36 +73,6 @@ def restore_planes(
             system = kit.fourier(kernel)
             solve = x_update(system, 2 * rho * factor, split=True)
     return frame.crop(finish(stage._replace(solve=solve), iterate))
-
-
-@dataclass
-class _Prior:
-    """A term on ``D x``: soft shrinkage, gated and corrected by a network.
-
-    Its state is the dual ``u``, followed by the features that one network hands to the next.
-    """
-
-    network: Network
-    differences: Differences
-    condition: Tensor
-    unit: Tensor  # The size of the gradients that the noise can hide.
-    seen: Tensor
-
-    def start(self, view: Tensor) -> tuple[State, Tensor]:
-        return (view.new_zeros(2, *view.shape),), torch.zeros_like(view)
-
-    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
-        D, u = self.differences, state[0]
-        slopes = D(view)
-        inside = D.counted(slopes)
-        scaled = [part / self.unit for part in (*inside.unbind(), D.adjoint(u))]
-        inputs = torch.stack([*scaled, self.seen.expand(view.shape)], -1)[:, 0].permute(0, 3, 1, 2)
-        outputs, features = self.network(inputs, self.condition, state[1:])
-        outputs = like(outputs, view).transpose(0, 1)[:, :, None]
-        q = inside + u
-        share = _THRESHOLD * (q.square().sum(0) + _THRESHOLD**2).rsqrt() * outputs[0].sigmoid()
-        after = D.counted((share * q).addcmul(outputs[1:], 0.2 * self.unit))
-        return (after, *features), D.adjoint((slopes + u).sub(after, alpha=2))
 
 
 def _frame(y: Tensor, kernel: Tensor) -> Frame:
