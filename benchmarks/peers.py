@@ -165,7 +165,8 @@ def compare(
         row = [name, f"{peaks[name][2]:.2f}", counts[name], f"{1e3 * times[name]:.1f}", ratio]
         settings = ", ".join(f"{key} {value}" for key, value in options[name].items())
         rows.append([*row, f"{long[name] / long['tvtorch']:.1f}", settings])
-        axes.semilogx(*list(zip(*points, strict=True))[1:], ".-", label=name)
+        seconds = best_times({str(n): partial(jobs[name], n) for n, _, _ in points}, 3)
+        axes.semilogx(list(seconds.values()), [point[2] for point in points], ".-", label=name)
     header = ["Method", "Best dB", "Iterations", "ms", f"Ratio at {target:.2f} dB"]
     table([*header, "Ratio at 40 iterations", "Options"], rows)
     axes.set(xlabel="seconds", ylabel="PSNR, dB", ylim=(target - 4, target + 0.6))
