@@ -13,7 +13,7 @@ from common import grey, noise, parser, photograph, psnr, shake, table
 from torch import Tensor
 
 import tvtorch
-from tvtorch._restore.statistics import measure
+from tvtorch._inputs.statistics import measure
 
 FACTORS = [2 ** (step / 2) for step in range(-4, 5)]
 KINDS = {

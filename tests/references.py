@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 from skimage import data
 
 import tvtorch
-from tvtorch._fused import ops
+from tvtorch._backends import choice
 
 MODES = {"periodic": "grid-wrap", "reflect": "reflect", "zero": "constant"}
 TEXTBOOK = {"tv": "anisotropic", "boundary": "periodic", "relaxation": 1.0}
@@ -121,5 +121,5 @@ def close(actual, expected, atol=1e-9, rtol=0.0):
 @contextlib.contextmanager
 def pure():
     """Take the plain PyTorch path, as other devices do."""
-    with mock.patch.object(ops, "usable", lambda _: False):
+    with mock.patch.object(choice, "available", lambda *_: False):
         yield

@@ -13,17 +13,19 @@ import tvtorch
 
 ROOT = Path(__file__).parents[1]
 LEVELS = [
-    {"_cli", "plot"},
+    {"_cli", "plot", "stored"},
     {"io"},
     {"transforms"},
     {"_training"},
-    {"_nn"},
-    {"_restore"},
+    {"_photo"},
+    {"_net", "_tv", "_krylov"},
+    {"_layers"},
+    {"_inputs"},
     {"_admm"},
-    {"_fused"},
+    {"_backends"},
     {"_operators", "prox", "kernels"},
-    {"_threads", "_processes"},
-    {"_runtime", "_tensors", "_files"},
+    {"_processes"},
+    {"_tensors", "_files", "_names", "_types"},
 ]
 
 

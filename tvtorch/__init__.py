@@ -5,17 +5,19 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from tvtorch import kernels, prox
+from tvtorch import stored as stored
 from tvtorch._admm.general import Term, admm
 from tvtorch._admm.monitor import Info
-from tvtorch._nn.kadmm import KADMM
-from tvtorch._nn.net import DeconvNet
-from tvtorch._nn.tv import TVDeconv, TVDenoise
-from tvtorch._operators.arnoldi import arnoldi
+from tvtorch._krylov.arnoldi import arnoldi
+from tvtorch._krylov.function import kadmm
+from tvtorch._krylov.layer import KADMM
+from tvtorch._names import publish
+from tvtorch._net.layer import DeconvNet
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.kronecker import KroneckerBlur
-from tvtorch._restore.kadmm import kadmm
-from tvtorch._restore.tv import deconvolve, denoise
+from tvtorch._tv.functions import deconvolve, denoise
+from tvtorch._tv.layers import TVDeconv, TVDenoise
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,6 +38,7 @@ __all__ = [
     "kernels",
     "prox",
 ]
+publish(__name__)
 
 if TYPE_CHECKING:
     from tvtorch import io as io

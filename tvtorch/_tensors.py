@@ -83,14 +83,26 @@ def root(square: Tensor) -> Tensor:
 
 def readable(tensor: Tensor) -> bool:
     """Whether values can be brought to the host: not in a trace or a transform, nor on meta."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or transformed():
         return False
-    return not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+    return not tensor.is_meta and not is_fake(tensor)
+
+
+def is_fake(value: object) -> bool:
+    return type(value).__name__ == "FakeTensor"
+
+
+def transformed() -> bool:
+    """Whether a transform of ``torch.func`` is active. Torch has no public way to tell."""
+    try:
+        return torch._C._are_functorch_transforms_active()
+    except AttributeError:
+        return False
 
 
 def may_need_gradients(tensors: Iterable[Tensor]) -> bool:
     """Under vmap a tensor hides that it requires them, and an exported program may be trained."""
-    unknown = torch._C._are_functorch_transforms_active() or torch.compiler.is_exporting()
+    unknown = transformed() or torch.compiler.is_exporting()
     return unknown or any(tensor.requires_grad for tensor in tensors)
 
 

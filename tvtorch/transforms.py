@@ -15,11 +15,11 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from tvtorch import kernels
+from tvtorch._inputs.containers import Container
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.kernel import Kernel
-from tvtorch._restore.containers import Container
-from tvtorch._restore.tv import deconvolve, denoise
 from tvtorch._tensors import check_range, like
+from tvtorch._tv.functions import deconvolve, denoise
 
 __all__ = ["Deconvolve", "Denoise", "RandomBlur"]
 

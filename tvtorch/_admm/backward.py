@@ -41,10 +41,12 @@ def implicit(stages: Sequence[Stage], start: Iterate) -> Tensor:
     def adjoint(gradients: Sequence[Tensor]) -> Sequence[Tensor]:
         total = gradients
         for _ in range(len(stages) - 2):
-            echoes = torch.autograd.grad(
+            products = torch.autograd.grad(
                 after, before, total, retain_graph=True, materialize_grads=True
             )
-            total = [gradient + echo for gradient, echo in zip(gradients, echoes, strict=True)]
+            total = [
+                gradient + product for gradient, product in zip(gradients, products, strict=True)
+            ]
         return total
 
     # Some of a state may be constant, and autograd refuses outputs that need no gradient.
@@ -82,7 +84,11 @@ class _WithAdjoint(torch.autograd.Function):
 
 
 def _flat(iterate: Iterate) -> list[Tensor]:
-    return [iterate.x, *(tensor for state in iterate.states for tensor in state), *iterate.pulls]
+    return [
+        iterate.x,
+        *(tensor for state in iterate.states for tensor in state),
+        *iterate.rhs_parts,
+    ]
 
 
 def _shaped_like(iterate: Iterate, tensors: Sequence[Tensor]) -> Iterate:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Literal, TypedDict, Unpack, overload
 
 import torch
 from torch import Tensor
 
-from tvtorch._admm.conjugate import conjugate_gradients
 from tvtorch._admm.loop import Solve, Stage, begin
-from tvtorch._admm.monitor import Watch, run_watched
-from tvtorch._admm.terms import Proximal
+from tvtorch._admm.monitor import Info, LoopOptions, run_monitored
+from tvtorch._admm.solves.conjugate import conjugate_gradients
+from tvtorch._admm.terms.plain import Proximal
 from tvtorch._operators.base import Map, adjoint_of
 from tvtorch._tensors import as_result, check_range, full_precision, like, readable
 
@@ -34,6 +34,36 @@ class Term:
     rho: Tensor | float | None = None
 
 
+class _Keywords(TypedDict, total=False):
+    rho: Tensor | float
+    iterations: int | None
+    tol: float | None
+    relaxation: Tensor | float
+    ndim: int | None
+    progress: bool
+    callback: Callable[[int, Tensor], object] | None
+
+
+@overload
+def admm(
+    terms: Sequence[Term],
+    start: Tensor,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Keywords],
+) -> Tensor: ...
+@overload
+def admm(
+    terms: Sequence[Term],
+    start: Tensor,
+    *,
+    return_info: Literal[True],
+    **options: Unpack[_Keywords],
+) -> tuple[Tensor, Info]: ...
+@overload
+def admm(
+    terms: Sequence[Term], start: Tensor, *, return_info: bool, **options: Unpack[_Keywords]
+) -> Tensor | tuple[Tensor, Info]: ...
 def admm(
     terms: Sequence[Term],
     start: Tensor,
@@ -46,7 +76,7 @@ def admm(
     progress: bool = False,
     callback: Callable[[int, Tensor], object] | None = None,
     return_info: bool = False,
-) -> Any:
+) -> Tensor | tuple[Tensor, Info]:
     """Minimise ``Σⱼ gⱼ(Gⱼ x)``, from ``zⱼ = Gⱼ start`` and ``uⱼ = 0``, by repeating::
 
         x  = argmin Σⱼ ρⱼ‖Gⱼx - zⱼ + uⱼ‖²
@@ -78,8 +108,8 @@ def admm(
         >>> tvtorch.admm([fit, sparse], y).round(decimals=3).abs()
         tensor([2., 0., 1.])
     """
-    watch = Watch(iterations, tol, callback, progress, return_info)
-    watch.check()
+    loop = LoopOptions(iterations, tol, callback, progress, return_info)
+    loop.check()
     check_range("relaxation", relaxation, zero=False, below=2)
     ndim = min(start.ndim, 2) if ndim is None else ndim
     if not terms or not all(isinstance(term, Term) for term in terms):
@@ -96,21 +126,21 @@ def admm(
     for penalty in penalties:
         check_range("rho", penalty, zero=False)
     splits = [_split(term, 1 / penalty) for term, penalty in zip(terms, penalties, strict=True)]
-    count = watch.count(200)
-    with full_precision(x), watch.bar(count) as tick:
+    count = loop.count(200)
+    with full_precision(x), loop.bar(count) as tick:
         stage = Stage(_solve(terms, penalties, x, ndim), splits, like(relaxation, x))
-        first = begin(x, splits, _views(terms, x))
-        x, residuals = run_watched(
-            [stage] * count, first, watch, tick, x.ndim - ndim, lambda x: as_result(x, start)
+        first = begin(x, splits, _applied(terms, x))
+        x, residuals = run_monitored(
+            [stage] * count, first, loop, tick, x.ndim - ndim, lambda x: as_result(x, start)
         )
-    return (x, watch.info(residuals, rho=like(rho, x))) if return_info else x
+    return (x, loop.info(residuals, rho=like(rho, x))) if return_info else x
 
 
 def _split(term: Term, step: Tensor) -> Proximal:
     return Proximal(lambda q: term.prox(q, step))
 
 
-def _views(terms: Sequence[Term], x: Tensor) -> list[Tensor]:
+def _applied(terms: Sequence[Term], x: Tensor) -> list[Tensor]:
     return [x if term.operator is None else term.operator(x) for term in terms]
 
 
@@ -124,13 +154,18 @@ def _solve(terms: Sequence[Term], penalties: list[Tensor], example: Tensor, ndim
         each = zip(adjoints, penalties, parts, strict=True)
         return torch.stack([adjoint(penalty * part) for adjoint, penalty, part in each]).sum(0)
 
-    def solve(pulls: Sequence[Tensor], x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+    def solve(rhs_parts: Sequence[Tensor], x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         if all(term.operator is None for term in terms):
-            x = gather(pulls) / sum(penalties)
+            x = gather(rhs_parts) / sum(penalties)
         else:
             x = conjugate_gradients(
-                lambda x: gather(_views(terms, x)), gather(pulls), x, _STEPS, ndim, lambda r: r
+                lambda x: gather(_applied(terms, x)),
+                gather(rhs_parts),
+                x,
+                _STEPS,
+                ndim,
+                lambda r: r,
             )
-        return x, _views(terms, x)
+        return x, _applied(terms, x)
 
     return solve

@@ -6,8 +6,8 @@ With ``q = z + u`` and relaxation ``α``, an iteration is::
     qⱼ = qⱼ + α (Gⱼx - zⱼ)                    each term
     zⱼ = prox(qⱼ),  uⱼ = qⱼ - zⱼ
 
-The solve shows each term a *view* of ``x``, and the term answers with a *pull*. These are ``Gⱼx``
-and ``zⱼ - uⱼ``, unless the term applies ``Gⱼ`` itself: then they are ``x`` and ``Gⱼᵀ(zⱼ - uⱼ)``.
+The solve gives each term ``gx = Gⱼx``, and the term answers with ``rhs = zⱼ - uⱼ``, its part of the
+next right-hand side. A term that applies ``Gⱼ`` itself takes ``x``, and gives ``Gⱼᵀ(zⱼ - uⱼ)``.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,14 +21,14 @@ State = tuple[Tensor, ...]
 class Split(Protocol):
     """One term ``gⱼ(Gⱼx)``, with the parameters of one iteration."""
 
-    def start(self, view: Tensor) -> tuple[State, Tensor]:
-        """The first state and pull."""
+    def start(self, gx: Tensor) -> tuple[State, Tensor]:
+        """The first state and rhs."""
 
-    def update(self, view: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
-        """The next state and pull."""
+    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        """The next state and rhs."""
 
 
-# From the pulls and the previous x, the next x and its views.
+# From each term's rhs and the previous x: the next x, and each term's gx.
 Solve = Callable[[Sequence[Tensor], Tensor], tuple[Tensor, Sequence[Tensor]]]
 
 
@@ -45,32 +45,32 @@ class Iterate(NamedTuple):
 
     x: Tensor
     states: Sequence[State]
-    pulls: Sequence[Tensor]
+    rhs_parts: Sequence[Tensor]
 
 
 # Sees each iterate, and says whether to stop.
-Watcher = Callable[[Iterate], bool]
+Monitor = Callable[[Iterate], bool]
 
 
-def begin(x: Tensor, terms: Sequence[Split], views: Sequence[Tensor]) -> Iterate:
-    starts = [term.start(view) for term, view in zip(terms, views, strict=True)]
-    return Iterate(x, [state for state, _ in starts], [pull for _, pull in starts])
+def begin(x: Tensor, terms: Sequence[Split], gxs: Sequence[Tensor]) -> Iterate:
+    starts = [term.start(gx) for term, gx in zip(terms, gxs, strict=True)]
+    return Iterate(x, [state for state, _ in starts], [rhs for _, rhs in starts])
 
 
-def run(stages: Sequence[Stage], iterate: Iterate, watcher: Watcher | None = None) -> Iterate:
+def run(stages: Sequence[Stage], iterate: Iterate, monitor: Monitor | None = None) -> Iterate:
     """Take one iteration for each stage."""
     for solve, terms, relaxation in stages:
-        x, views = solve(iterate.pulls, iterate.x)
+        x, gxs = solve(iterate.rhs_parts, iterate.x)
         updates = [
-            term.update(view, state, relaxation)
-            for term, view, state in zip(terms, views, iterate.states, strict=True)
+            term.update(gx, state, relaxation)
+            for term, gx, state in zip(terms, gxs, iterate.states, strict=True)
         ]
-        iterate = Iterate(x, [state for state, _ in updates], [pull for _, pull in updates])
-        if watcher is not None and watcher(iterate):
+        iterate = Iterate(x, [state for state, _ in updates], [rhs for _, rhs in updates])
+        if monitor is not None and monitor(iterate):
             break
     return iterate
 
 
 def finish(stage: Stage, iterate: Iterate) -> Tensor:
     """The ``x`` of a last iteration, whose terms would be updated for nothing."""
-    return stage.solve(iterate.pulls, iterate.x)[0]
+    return stage.solve(iterate.rhs_parts, iterate.x)[0]

@@ -1,4 +1,4 @@
-"""Watching the loop: residuals, stopping, progress and callbacks."""
+"""Monitoring the loop: residuals, stopping, progress and callbacks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -43,8 +43,8 @@ class Info:
     feasible: Tensor | None = None
 
 
-class Watch(NamedTuple):
-    """How long to run, and who looks on."""
+class LoopOptions(NamedTuple):
+    """How long the loop runs, and what it reports."""
 
     iterations: int | None = None
     tol: float | None = None
@@ -57,7 +57,7 @@ class Watch(NamedTuple):
         return self.tol is not None or self.return_info
 
     @property
-    def looks(self) -> bool:
+    def monitored(self) -> bool:
         """Whether anything has to see each iterate."""
         return self.measures or self.callback is not None or self.progress
 
@@ -87,15 +87,15 @@ class Watch(NamedTuple):
             yield bar.update
 
 
-def run_watched(
+def run_monitored(
     stages: Sequence[Stage],
     start: Iterate,
-    watch: Watch,
+    loop: LoopOptions,
     tick: Callable[[], object],
     batch_ndim: int,
-    picture: Callable[[Tensor], Tensor],
+    to_image: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """Run the loop, and give the `picture` of its ``x`` and the residuals, if they are measured.
+    """Run the loop, and give its ``x`` as an image and the residuals, if they are measured.
 
     Each image keeps the ``x`` at which it met ``tol``, however long its neighbours go on.
     """
@@ -103,36 +103,42 @@ def run_watched(
     batch = result.shape[:batch_ndim]
     running = torch.ones(batch, dtype=torch.bool, device=result.device)
     # Copies, since the fused steps write over their outputs.
-    previous = [pull.detach().clone() for pull in start.pulls] if watch.measures else []
+    previous = [rhs.detach().clone() for rhs in start.rhs_parts] if loop.measures else []
     residuals: list[Tensor] = []
     done = 0
 
     def square(tensor: Tensor) -> Tensor:
         return tensor.detach().square().reshape(*batch, -1).sum(-1)
 
-    def watcher(iterate: Iterate) -> bool:
+    def monitor(iterate: Iterate) -> bool:
         nonlocal result, running, done
-        if watch.tol is None:
+        if loop.tol is None:
             result = iterate.x
         else:
             result = torch.where(
                 running.view(*batch, *[1] * (result.ndim - batch_ndim)), iterate.x, result
             )
-        if watch.measures:
+        if loop.measures:
             moved = torch.stack(
-                [square(a - b) for a, b in zip(iterate.pulls, previous, strict=True)]
+                [square(a - b) for a, b in zip(iterate.rhs_parts, previous, strict=True)]
             )
             residual = divide(moved.sum(0), square(iterate.x) + 1e-6 * moved.sum(0)).sqrt()
             residuals.append(torch.where(running, residual, residuals[-1]) if done else residual)
-            previous[:] = [pull.detach().clone() for pull in iterate.pulls]
+            previous[:] = [rhs.detach().clone() for rhs in iterate.rhs_parts]
         done += 1
         tick()
-        if watch.callback is not None:
-            watch.callback(done, picture(result.clone()))
-        if watch.tol is None:
+        if loop.callback is not None:
+            loop.callback(done, to_image(result.clone()))
+        if loop.tol is None:
             return False
-        running = residuals[-1] > watch.tol
+        running = residuals[-1] > loop.tol
         return not running.any()
 
-    run(stages, start, watcher)
-    return picture(result), torch.stack(residuals) if residuals else result.new_empty(0, *batch)
+    run(stages, start, monitor)
+    return to_image(result), torch.stack(residuals) if residuals else result.new_empty(0, *batch)
+
+
+def worst_residuals(histories: Sequence[Tensor]) -> Tensor:
+    """The greatest residual among the tiles, where one that stopped repeats its last."""
+    steps = torch.arange(max(len(history) for history in histories), device=histories[0].device)
+    return torch.stack([h[steps.clamp_max(len(h) - 1)] for h in histories]).amax(0)

@@ -10,10 +10,10 @@ import tvtorch
 from tvtorch import io
 from tvtorch._cli import batch, solving
 from tvtorch._cli.solving import Job
+from tvtorch._inputs.checks import check_values
+from tvtorch._krylov.solver import REGULARIZERS
 from tvtorch._operators.kernel import kernel_ndim
 from tvtorch._operators.kronecker import PROFILES
-from tvtorch._restore.checks import check_values
-from tvtorch._restore.krylov import REGULARIZERS
 
 _KADMM_OPTIONS = ("order", "tau", "regularizer")
 _OPTIONS = {
@@ -112,7 +112,7 @@ def _variant(options: argparse.Namespace) -> Callable[[Job], Any] | None:
     """A function that gives the operator for a job, where the blur varies across the frame."""
     if options.strength is not None and not options.profile:
         raise ValueError("--strength describes a profile. Give --profile too.")
-    boundary = options.boundary or "reflect"
+    boundary: Any = options.boundary or "reflect"
     if options.profile:
         arguments = solving.given(options, ("profile", "strength"))
         arguments["boundary"] = boundary

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from tvtorch import io
-from tvtorch._admm.fidelity import NOISES
-from tvtorch._admm.monitor import Watch
+from tvtorch._admm.monitor import LoopOptions
+from tvtorch._admm.terms.fidelity import NOISES
 from tvtorch._cli.batch import Restore
+from tvtorch._inputs.checks import check_channels_first
 from tvtorch._operators.boundary import BOUNDARIES
-from tvtorch._restore.checks import check_channels_first
-from tvtorch._restore.model import VARIATIONS, Model
 from tvtorch._tensors import as_tensor, check_range
+from tvtorch._tv.options import VARIATIONS, TVOptions
 
 TV_OPTIONS = (
     "gamma",
@@ -75,8 +75,8 @@ def given(options: argparse.Namespace, names: Collection[str]) -> dict[str, Any]
 
 def check(options: argparse.Namespace) -> None:
     """Find a wrong value once, and not once for each file."""
-    Model(**given(options, ("tv", "boundary", "noise", "bounds", "spacing", "tile")))
-    Watch(options.iterations, options.tol).check()
+    TVOptions(**given(options, ("tv", "boundary", "noise", "bounds", "spacing", "tile")))
+    LoopOptions(options.iterations, options.tol).check()
     check_range("gamma", options.gamma, zero=True)
     check_range("noise_std", options.noise_std, zero=True)
     check_range("rho", options.rho, zero=False)

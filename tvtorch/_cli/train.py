@@ -13,7 +13,7 @@ from tvtorch import io
 from tvtorch._cli import batch, solving
 from tvtorch._cli.messages import say
 from tvtorch._files import check_writable
-from tvtorch._nn import storage
+from tvtorch._layers import storage
 from tvtorch._tensors import as_tensor, check_count, check_range
 from tvtorch._training.run import Recipe, checkpoint_path, train
 from tvtorch._training.synthesis import Synthesis

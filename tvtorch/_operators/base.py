@@ -1,11 +1,15 @@
 """What the blur operators share, and adjoints for those that have none."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tvtorch._tensors import as_result, as_tensor, full_precision, like
+from tvtorch._types import (
+    ArrayT,
+)
 
 Map = Callable[[Tensor], Tensor]
 
@@ -13,11 +17,11 @@ Map = Callable[[Tensor], Tensor]
 class Operator(nn.Module):
     """A linear map that keeps the image's size, dtype and device."""
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: ArrayT) -> ArrayT:
         """Blur ``x``."""
         return _in_full_precision(self._blur, x)
 
-    def adjoint(self, y: Tensor) -> Tensor:
+    def adjoint(self, y: ArrayT) -> ArrayT:
         """Apply the transpose, so that ``⟨op(x), y⟩ = ⟨x, op.adjoint(y)⟩``."""
         return _in_full_precision(self._transpose, y)
 
@@ -28,7 +32,7 @@ class Operator(nn.Module):
         raise NotImplementedError
 
 
-def _in_full_precision(function: Map, image: Tensor) -> Tensor:
+def _in_full_precision(function: Map, image: Any) -> Any:
     if not isinstance(image, Tensor):
         return _in_full_precision(function, as_tensor(image, "image")).detach().numpy()
     with full_precision(image):

@@ -1,7 +1,5 @@
 """The same blur everywhere."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -10,6 +8,7 @@ from tvtorch._operators.boundary import BOUNDARIES, extend, fold, pad_to, ring
 from tvtorch._operators.kernel import Kernel, fitted
 from tvtorch._operators.spectra import fast_length, transfer
 from tvtorch._tensors import check_choice, cropped, last
+from tvtorch._types import Array, Extension
 
 
 class Convolution(Operator):
@@ -27,7 +26,9 @@ class Convolution(Operator):
         tensor([4., 6., 4.])
     """
 
-    def __init__(self, kernel: Any, boundary: str = "periodic", *, ndim: int | None = None) -> None:
+    def __init__(
+        self, kernel: Array, boundary: Extension = "periodic", *, ndim: int | None = None
+    ) -> None:
         super().__init__()
         check_choice("boundary", boundary, BOUNDARIES)
         self.taps = Kernel(kernel, ndim)

@@ -1,7 +1,6 @@
 """Blur that is measured at the points of a grid."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +11,10 @@ from tvtorch._operators.convolution import filtered
 from tvtorch._operators.kernel import Kernel
 from tvtorch._operators.spectra import fast_length, transfer
 from tvtorch._tensors import as_tensor, check_choice, like
+from tvtorch._types import (
+    Array,
+    Extension,
+)
 
 
 class GridBlur(Operator):
@@ -31,7 +34,7 @@ class GridBlur(Operator):
         torch.Size([3, 40, 60])
     """
 
-    def __init__(self, kernels: Any, *, boundary: str = "reflect") -> None:
+    def __init__(self, kernels: Array, *, boundary: Extension = "reflect") -> None:
         super().__init__()
         check_choice("boundary", boundary, BOUNDARIES)
         kernels = as_tensor(kernels, "kernels")

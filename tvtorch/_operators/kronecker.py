@@ -10,6 +10,12 @@ from tvtorch._operators.base import Operator
 from tvtorch._operators.boundary import BOUNDARIES
 from tvtorch._operators.factors import Factor, GaussianFactor, MatrixFactor
 from tvtorch._tensors import as_tensor, check_choice, check_count, check_range, like, readable
+from tvtorch._types import (
+    Array,
+    Extension,
+    Profile,
+    Scalar,
+)
 
 PROFILES: dict[str, Callable[[Tensor, float], Tensor]] = {
     "corners": lambda t, strength: strength * t.abs() + 0.5,
@@ -34,7 +40,7 @@ class KroneckerBlur(Operator):
                 [6., 6.]])
     """
 
-    def __init__(self, vertical: Any, horizontal: Any) -> None:
+    def __init__(self, vertical: Array | Factor, horizontal: Array | Factor) -> None:
         super().__init__()
         self.rows = _factor(vertical, "vertical")
         self.columns = _factor(horizontal, "horizontal")
@@ -44,11 +50,11 @@ class KroneckerBlur(Operator):
         cls,
         shape: Sequence[int],
         *,
-        profile: str = "corners",
+        profile: Profile = "corners",
         strength: float = 4,
         size: int = 21,
-        boundary: str = "periodic",
-        sigma: Sequence[Any] | None = None,
+        boundary: Extension = "periodic",
+        sigma: Sequence[Scalar] | None = None,
         learn: bool = False,
     ) -> "KroneckerBlur":
         """Gaussian blur whose width changes from row to row and from column to column.

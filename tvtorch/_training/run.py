@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from tvtorch._files import remove_partials
-from tvtorch._nn import storage
-from tvtorch._nn.base import SolverLayer
+from tvtorch._layers import storage
+from tvtorch._layers.base import SolverLayer
 from tvtorch._processes import joined
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis

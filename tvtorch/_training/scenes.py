@@ -9,40 +9,40 @@ from torch import Tensor
 
 from tvtorch import kernels
 from tvtorch._operators.convolution import convolve
-from tvtorch._training.dice import Dice
+from tvtorch._training.sampler import Sampler
 
 
-def random_scene(images: Sequence[Tensor], crop: int, dice: Dice) -> Tensor:
+def random_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tensor:
     """A crop, zoomed, turned, and sometimes inverted or softened as by a lens.
 
     It is the boldest of three or the grainiest, since an image's error does not lie in its sky.
     """
-    zoom = 1.0 if dice.chance(0.3) else dice.log_uniform(0.75, 2)
-    patches = [_patch(images, round(crop * zoom), dice) for _ in range(3)]
-    scene = max(patches, key=_boldness if dice.chance(0.8) else _grain)
+    zoom = 1.0 if sampler.chance(0.3) else sampler.log_uniform(0.75, 2)
+    patches = [_patch(images, round(crop * zoom), sampler) for _ in range(3)]
+    scene = max(patches, key=_edge_strength if sampler.chance(0.8) else _grain)
     if len(scene) != crop:
         scene = F.interpolate(scene[None, None], (crop, crop), mode="bicubic", antialias=True)[0, 0]
-    scene = _repeated(scene, dice) if dice.chance(0.12) else scene
-    scene = _with_shapes(scene, dice) if dice.chance(0.25) else scene
-    scene = scene.rot90(dice.integer(0, 3))
-    scene = scene.T if dice.chance(0.5) else scene
-    scene = 1 - scene if dice.chance(0.2) else scene
-    if dice.chance(0.25):
-        scene = convolve(scene, kernels.gaussian(dice.uniform(0.4, 0.9)), 2, "reflect")
+    scene = _repeated(scene, sampler) if sampler.chance(0.12) else scene
+    scene = _with_shapes(scene, sampler) if sampler.chance(0.25) else scene
+    scene = scene.rot90(sampler.integer(0, 3))
+    scene = scene.T if sampler.chance(0.5) else scene
+    scene = 1 - scene if sampler.chance(0.2) else scene
+    if sampler.chance(0.25):
+        scene = convolve(scene, kernels.gaussian(sampler.uniform(0.4, 0.9)), 2, "reflect")
     return scene
 
 
-def _patch(images: Sequence[Tensor], side: int, dice: Dice) -> Tensor:
-    image = images[dice.integer(0, len(images) - 1)]
+def _patch(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:
+    image = images[sampler.integer(0, len(images) - 1)]
     height, width = image.shape[-2:]
     side = min(side, height, width)
-    top, left = dice.integer(0, height - side), dice.integer(0, width - side)
+    top, left = sampler.integer(0, height - side), sampler.integer(0, width - side)
     patch = image[:, top : top + side, left : left + side]
     patch = patch.float() / (1 if patch.is_floating_point() else torch.iinfo(patch.dtype).max)
-    return (patch * (0.7 * dice.normal(len(patch), 1, 1)).softmax(0)).sum(0)
+    return (patch * (0.7 * sampler.normal(len(patch), 1, 1)).softmax(0)).sum(0)
 
 
-def _boldness(patch: Tensor) -> float:
+def _edge_strength(patch: Tensor) -> float:
     """High for strong edges, and low both for flat areas and for even grain."""
     coarse = F.avg_pool2d(patch[None], 2, ceil_mode=True)
     slopes = torch.cat([coarse.diff(dim=axis).flatten() for axis in (1, 2)]).abs()
@@ -53,51 +53,53 @@ def _grain(patch: Tensor) -> float:
     return float(patch.diff().abs().median())
 
 
-def _repeated(scene: Tensor, dice: Dice) -> Tensor:
+def _repeated(scene: Tensor, sampler: Sampler) -> Tensor:
     """A part of the scene in rows, like bricks or print, whose repeats resemble a blur's ghosts."""
     side = len(scene)
-    places, angle = torch.arange(side), dice.uniform(-0.8, 0.8) * dice.chance(0.6)
+    places, angle = torch.arange(side), sampler.uniform(-0.8, 0.8) * sampler.chance(0.6)
     down = math.cos(angle) * places[:, None] + math.sin(angle) * places
     across = math.cos(angle) * places - math.sin(angle) * places[:, None]
-    wobble, coordinates = dice.uniform(0, 4) * dice.chance(0.7), []
+    wobble, coordinates = sampler.uniform(0, 4) * sampler.chance(0.7), []
     for line in (across, down):
-        period = min(dice.log_uniform(8, 70), side)
-        line = (line + wobble * dice.field(side, 4)) % period
-        coordinates.append(dice.uniform(0, side - period) + dice.log_uniform(0.3, 1) * line)
+        period = min(sampler.log_uniform(8, 70), side)
+        line = (line + wobble * sampler.field(side, 4)) % period
+        coordinates.append(sampler.uniform(0, side - period) + sampler.log_uniform(0.3, 1) * line)
     grid = 2 * torch.stack(coordinates, -1)[None] / side - 1
     tiles = F.grid_sample(scene[None, None], grid, "bicubic", "border", align_corners=False)[0, 0]
-    tiles = convolve(tiles, kernels.gaussian(dice.uniform(0.4, 0.8)), 2, "reflect")
-    return tiles.lerp(scene, dice.uniform(0, 0.4))
+    tiles = convolve(tiles, kernels.gaussian(sampler.uniform(0.4, 0.8)), 2, "reflect")
+    return tiles.lerp(scene, sampler.uniform(0, 0.4))
 
 
-def _with_shapes(scene: Tensor, dice: Dice) -> Tensor:
+def _with_shapes(scene: Tensor, sampler: Sampler) -> Tensor:
     """Overlay clean edges, lines and stripes, which landscapes lack and man-made things have."""
     side = len(scene)
     axis = torch.linspace(-1, 1, side)
 
     def curve(bend: float) -> Tensor:
         """About the signed distance, in pixels, from a random gentle curve."""
-        angle = dice.uniform(0, 2 * math.pi)
+        angle = sampler.uniform(0, 2 * math.pi)
         across = math.cos(angle) * axis + math.sin(angle) * axis[:, None]
         along = math.sin(angle) * axis - math.cos(angle) * axis[:, None]
-        wave = bend * torch.sin(dice.uniform(0.5, 3) * along + dice.uniform(0, 6))
-        return (across + wave + dice.uniform(-0.6, 0.6)) * side / 2
+        wave = bend * torch.sin(sampler.uniform(0.5, 3) * along + sampler.uniform(0, 6))
+        return (across + wave + sampler.uniform(-0.6, 0.6)) * side / 2
 
     def outline() -> Tensor:
         """Likewise, from the shores of random islands."""
-        height = dice.field(side, dice.integer(3, 9)) - dice.uniform(0.3, 1)
+        height = sampler.field(side, sampler.integer(3, 9)) - sampler.uniform(0.3, 1)
         return height / (torch.hypot(*torch.gradient(height)) + 0.01)
 
-    for _ in range(dice.integer(1, 5)):
-        if dice.chance(0.35):
+    for _ in range(sampler.integer(1, 5)):
+        if sampler.chance(0.35):
             inside = outline()
         else:
-            inside = torch.minimum(curve(dice.uniform(0, 0.2) * dice.chance(0.6)), curve(0))
-        inside = torch.minimum(inside, dice.log_uniform(1.5, 120) - inside)
-        fill = dice.uniform(0.1, 0.9) + dice.uniform(0, 0.3) * (scene.T - scene.mean())
-        fill = fill + dice.uniform(0, 0.08) * dice.field(side, 4)
-        if dice.chance(0.45):
-            phase = dice.uniform(0.5, 2.2) * (curve(0.1) + dice.uniform(0, 3) * dice.field(side, 4))
-            fill = fill + dice.uniform(0.03, 0.2) * phase.sin()
-        scene = scene.lerp(fill, torch.sigmoid(dice.uniform(2, 5) * inside))
+            inside = torch.minimum(curve(sampler.uniform(0, 0.2) * sampler.chance(0.6)), curve(0))
+        inside = torch.minimum(inside, sampler.log_uniform(1.5, 120) - inside)
+        fill = sampler.uniform(0.1, 0.9) + sampler.uniform(0, 0.3) * (scene.T - scene.mean())
+        fill = fill + sampler.uniform(0, 0.08) * sampler.field(side, 4)
+        if sampler.chance(0.45):
+            phase = sampler.uniform(0.5, 2.2) * (
+                curve(0.1) + sampler.uniform(0, 3) * sampler.field(side, 4)
+            )
+            fill = fill + sampler.uniform(0.03, 0.2) * phase.sin()
+        scene = scene.lerp(fill, torch.sigmoid(sampler.uniform(2, 5) * inside))
     return scene

@@ -1,5 +1,6 @@
 """Images, kernels and trained layers, to and from files. Nothing is ever unpickled."""
 
+from tvtorch._names import publish
 from tvtorch.io._images import MAX_PIXELS, read_image, write_image
 from tvtorch.io._kernels import read_kernel
 from tvtorch.io._layers import read_layer, write_layer
@@ -14,3 +15,4 @@ __all__ = [
     "write_image",
     "write_layer",
 ]
+publish(__name__)

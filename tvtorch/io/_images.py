@@ -10,7 +10,7 @@ import numpy.typing as npt
 from torch import Tensor
 
 from tvtorch._files import PathLike, atomic
-from tvtorch._restore.containers import quantized
+from tvtorch._inputs.containers import quantized
 from tvtorch.io import _arrays, _photo, _tiff
 from tvtorch.io._picture import Picture, RefusedError, unlabelled
 

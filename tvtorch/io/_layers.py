@@ -5,9 +5,9 @@ from typing import Any
 from torch import nn
 
 from tvtorch._files import PathLike
-from tvtorch._nn import storage
-from tvtorch._nn.net import DeconvNet
-from tvtorch._nn.tv import TVDeconv, TVDenoise
+from tvtorch._layers import storage
+from tvtorch._net.layer import DeconvNet
+from tvtorch._tv.layers import TVDeconv, TVDenoise
 
 _KINDS = (TVDeconv, TVDenoise, DeconvNet)
 

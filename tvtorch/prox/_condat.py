@@ -7,36 +7,34 @@ while some level can keep the sum in that tube, and is closed where the failing 
 
 import numpy as np
 
-from tvtorch._runtime import Array, compiled
+from tvtorch._types import NDArray
 
 
-@compiled
 def denoise_rows(
-    start: int, stop: int, signals: Array, weights: Array, results: Array, _: Array
+    start: int, stop: int, signals: NDArray, weights: NDArray, results: NDArray, _: object
 ) -> None:
+    """Solve a range of rows. It is one function of plain loops, so that Numba can compile it."""
+    final = signals.shape[1] - 1
     for row in range(start, stop):
-        first, carried = 0, 0.0
-        while first < signals.shape[1]:
-            end, level, carried = _run(signals[row], first, carried, np.float64(weights[row]))
+        signal, weight = signals[row], np.float64(weights[row])
+        first, total = 0, np.float64(0)
+        while first <= final:
+            low, high, low_at, high_at = -np.inf, np.inf, first, first
+            end, level = final, np.float64(0)
+            for k in range(first, final + 1):
+                total += signal[k]
+                share, slack = 1.0 / (k - first + 1), weight if k < final else 0.0
+                least, most = (total - slack) * share, (total + slack) * share
+                if most < low:
+                    end, level, total = low_at, np.float64(low), weight
+                    break
+                if least > high:
+                    end, level, total = high_at, np.float64(high), -weight
+                    break
+                if least >= low:
+                    low, low_at = least, k
+                if most <= high:
+                    high, high_at = most, k
+                level = total * share
             results[row, first : end + 1] = level
             first = end + 1
-
-
-@compiled
-def _run(signal: Array, first: int, carried: float, weight: float) -> tuple[int, float, float]:
-    """The run that starts at ``first``: its last index, its level, and the running sum after it."""
-    total, final = carried, len(signal) - 1
-    low, high, low_at, high_at = -np.inf, np.inf, first, first
-    for k in range(first, final + 1):
-        total += signal[k]
-        share, slack = 1.0 / (k - first + 1), weight if k < final else 0.0
-        least, most = (total - slack) * share, (total + slack) * share
-        if most < low:
-            return low_at, low, weight
-        if least > high:
-            return high_at, high, -weight
-        if least >= low:
-            low, low_at = least, k
-        if most <= high:
-            high, high_at = most, k
-    return final, total / (final - first + 1), 0.0

@@ -1,5 +1,6 @@
 """The exact prox of 1-D total variation, as a differentiable function of tensors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._tensors import as_result, check_range, like, working_dtype
+from tvtorch.prox._condat import denoise_rows
 
 
 def tv1d(signal: Tensor, weight: Tensor | float) -> Tensor:
@@ -48,20 +50,21 @@ def _from_runs(y: Tensor, weight: Tensor, jumps: Tensor) -> Tensor:
     return (totals / lengths.clamp_min(1)).gather(-1, run)
 
 
-def _on_host(signal: Tensor, weight: Tensor) -> Tensor:
-    from tvtorch._threads import parallel
-    from tvtorch.prox._condat import denoise_rows
-
+def on_host(signal: Tensor, weight: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The operator's work, given what solves ``(rows, N)`` signals on the CPU."""
     weights = weight.cpu().flatten().contiguous()
     if bool((weights < 0).any()):
         raise ValueError("weight has a negative value. Give values of 0 or more.")
     rows = signal.cpu().reshape(len(weights), signal.shape[-1]).contiguous()
-    result = torch.empty_like(rows)
-    # A sample takes about as long as ten pixels of a pointwise kernel.
-    parallel(
-        denoise_rows, len(rows), 10 * rows.numel(), rows.numpy(), weights.numpy(), result.numpy()
-    )
-    return result.view(signal.shape).to(signal.device)
+    return solve(rows, weights).view(signal.shape).to(signal.device)
+
+
+def interpreted(rows: Tensor, weights: Tensor) -> Tensor:
+    """Condat's algorithm as Python runs it, where it cannot be compiled."""
+    results = torch.empty(rows.shape, dtype=torch.float64)
+    arrays = rows.double().numpy(), weights.double().numpy(), results.numpy()
+    denoise_rows(0, len(rows), *arrays, None)
+    return results.to(rows.dtype)
 
 
 def _batched(info: Any, dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:
@@ -72,7 +75,7 @@ def _batched(info: Any, dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[
     return torch.ops.tvtorch.tv1d(*stacked), 0
 
 
+# The backends give this operator its kernel, since they know whether it can be compiled.
 torch.library.define("tvtorch::tv1d", "(Tensor signal, Tensor weight) -> Tensor")
-torch.library.impl("tvtorch::tv1d", "default", _on_host)
 torch.library.register_fake("tvtorch::tv1d", lambda signal, _: signal.new_empty(signal.shape))
 torch.library.register_vmap("tvtorch::tv1d", _batched)

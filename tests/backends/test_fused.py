@@ -1,0 +1,111 @@
+"""The fused CPU path equals the plain one, and is safe with threads and forks."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from references import TEXTBOOK, close, pure, rand, shake
+
+import tvtorch
+from tvtorch._backends.cpu import calls
+from tvtorch._backends.cpu import threads as _threads
+
+OPTIONS = [{}, TEXTBOOK, {"boundary": "periodic"}, {"tv": "anisotropic", "bounds": (0.2, 0.8)}]
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    "shape", [(8, 8), (24, 40), (56, 48), (72, 120), (16, 280), (512, 32), (13, 21), (1, 9)]
+)
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_values(shape, options):
+    y, kernel = rand(2, 2, *shape), rand(2, 1, 3, 4)
+    fused = tvtorch.deconvolve(y, kernel, iterations=5, **options)
+    with pure():
+        close(fused, tvtorch.deconvolve(y, kernel, iterations=5, **options))
+    close(tvtorch.deconvolve(y.float(), kernel, iterations=5, **options), fused, 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(16, 24), (9, 13)])
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_gradients(shape, options, create_graph):
+    y, direction = rand(2, *shape).requires_grad_(), rand(2, *shape)
+    values = {"gamma": 0.05 * rand(*shape), "rho": rand(2) + 0.2, "relaxation": rand() + 0.8}
+    inputs = [y, *(value.requires_grad_() for value in values.values())]
+
+    def gradients():
+        x = tvtorch.deconvolve(y, shake(5), iterations=5, **options | values)
+        first = torch.autograd.grad(x.square(), inputs, direction, create_graph=create_graph)
+        return (
+            torch.autograd.grad(sum(g.square().sum() for g in first), inputs)
+            if create_graph
+            else first
+        )
+
+    fused = gradients()
+    with pure():
+        for actual, expected in zip(fused, gradients(), strict=True):
+            close(actual, expected, 1e-8, 1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, TEXTBOOK], ids=str)
+def test_inference_and_training_take_the_fused_path(monkeypatch, options):
+    used = set()
+    for name in ("solve", "variation_step", "variation_step_backward"):
+        kernel = getattr(calls, name)
+        monkeypatch.setattr(calls, name, lambda *a, k=kernel, n=name: used.add(n) or k(*a))
+    tvtorch.deconvolve(torch.rand(16, 16), shake(5), **options)
+    assert used == {"solve", "variation_step"}
+    tvtorch.TVDeconv(shake(5), **options)(torch.rand(16, 16)).sum().backward()
+    assert len(used) == 3
+
+
+@pytest.mark.parametrize("openmp", [True, False])
+@pytest.mark.parametrize("count", [2, 3])
+def test_any_number_of_threads(threads, monkeypatch, openmp, count):
+    def work():
+        layer = tvtorch.TVDeconv(shake(), gamma=0.01, iterations=4).double()
+        x = layer(y)
+        return x, *torch.autograd.grad(x.square().sum(), list(layer.parameters()))
+
+    y = rand(3, 150, 170)
+    threads(1)
+    expected = work()
+    threads(count)
+    if not openmp:
+        monkeypatch.setattr(_threads._team, "openmp", None)
+    for actual, wanted in zip(work(), expected, strict=True):
+        close(actual, wanted, 1e-9, 1e-9)
+
+
+def restore(y):
+    return tvtorch.deconvolve(y, shake(), iterations=5)
+
+
+def test_from_several_threads_at_once():
+    images = torch.rand(8, 200, 200)
+    with ThreadPoolExecutor(4) as pool:
+        close(torch.stack(list(pool.map(restore, images))), restore(images), 1e-4)
+
+
+def test_in_forked_workers_after_the_parent_used_it():
+    images = torch.rand(4, 200, 200)
+    expected = restore(images)
+    loader = torch.utils.data.DataLoader(
+        images, None, collate_fn=restore, num_workers=2, multiprocessing_context="fork", timeout=120
+    )
+    close(torch.stack(list(loader)), expected, 1e-4)
+
+
+def test_a_result_is_not_overwritten_by_later_calls():
+    first = tvtorch.denoise(torch.rand(256, 256), iterations=3)
+    copy = first.clone()
+    tvtorch.denoise(torch.rand(256, 256), iterations=3)
+    assert torch.equal(first, copy)

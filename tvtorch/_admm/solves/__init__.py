@@ -1,0 +1,1 @@
+"""The linear solves of the loop, one to a file."""

@@ -1,0 +1,1 @@
+"""Numba kernels. `calls` is the way in, and importing it loads Numba."""

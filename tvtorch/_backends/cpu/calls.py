@@ -1,0 +1,195 @@
+"""The kernels as functions of tensors. Importing this loads Numba, so it waits for the first call.
+
+Images are ``(planes, H, W)``, and coefficients ``(planes,)``. With a `Workspace`, outputs are
+written over those of the last call, so that the loop allocates nothing and stays in cache.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvtorch._backends.cpu import fidelity, fourier, rows, variation
+from tvtorch._backends.cpu.excess import scale_and_dot, subtract_laplacian
+from tvtorch._backends.cpu.runtime import Array, compiled, empty
+from tvtorch._backends.cpu.threads import parallel
+from tvtorch.prox._condat import denoise_rows
+
+Workspace = dict[Any, Array]
+_denoise_rows = compiled(denoise_rows)
+
+
+def spectrum(planes: Tensor, _: Workspace | None = None) -> Tensor:
+    return torch.from_numpy(fourier.spectrum(*_arrays(planes)))
+
+
+def transfer(kernels: Tensor, shape: Sequence[int], _: Workspace | None = None) -> Tensor:
+    return torch.from_numpy(fourier.transfer(_arrays(kernels)[0], *shape))
+
+
+def solve(
+    rhs: Tensor | None,
+    offset: Tensor | None,
+    target: Tensor | None,
+    data: Tensor | None,
+    otf: Tensor,
+    rho: Tensor,
+    shift: Tensor,
+    with_excess: bool,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``x``; ``K x`` if there is a target; and, if asked for, the excess ``rhs - DᵀD x``."""
+    transfers, rhos, shifts = _arrays(otf, rho, shift)
+    shape = next(image.shape for image in (rhs, offset) if image is not None)
+    absent = np.empty((0, *shape[1:]), rhos.dtype)
+    incoming, added, aimed = (
+        absent if image is None else _arrays(image)[0]
+        for image in (None if _is_blank(rhs) else rhs, offset, target)
+    )
+    known = transfers[:0] if data is None else _arrays(data)[0]
+    room = rows.spectrum_shape((shape[0] + len(aimed), *shape[1:]))
+    x, blurred = _output(work, "x", absent, shape), _output(work, "blurred", aimed)
+    spectra, excess = _output(work, "spectra", absent, room), np.empty_like(absent)
+    fourier.solve(incoming, added, aimed, known, transfers, rhos, shifts, x, blurred, spectra)
+    if with_excess:
+        excess, incoming = _output(None, "", x), incoming if len(incoming) else np.zeros_like(x)
+        parallel(subtract_laplacian, x.size // x.shape[2], x.size, incoming, x, excess)
+    return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
+
+
+def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(g, excess, rho)
+    grad_rhs, grad_rho = _output(None, "", inputs[0]), np.zeros_like(inputs[2])
+    parallel(scale_and_dot, len(g), g.numel(), *inputs, grad_rhs, grad_rho)
+    return torch.from_numpy(grad_rhs), torch.from_numpy(grad_rho)
+
+
+def variation_step(
+    x: Tensor,
+    before: Tensor,
+    old: Tensor,
+    new: Tensor,
+    alpha: Tensor,
+    extent: Sequence[int],
+    isotropic: bool,
+    _stationary: bool,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(x, before[:, :, :1] if _is_blank(before) else before, old, new, alpha)
+    after = _output(work, "field", inputs[1], before.shape)
+    rhs = _output(work, "divergence", inputs[0])
+    planes, height, width = rhs.shape
+    bands, room = -(-height // variation.BAND), variation.SCRATCH_ROWS * (width + 8)
+    seams = _output(work, "seams", rhs, (planes, bands, width))
+    arguments = *inputs, tuple(extent), int(isotropic), after, rhs, seams
+    parallel(variation.step, planes * bands, rhs.size, *arguments, scratch=room)
+    variation.join(rhs, seams)
+    return torch.from_numpy(after), torch.from_numpy(rhs)
+
+
+def variation_step_backward(
+    grad_after: Tensor,
+    grad_rhs: Tensor,
+    before: Tensor,
+    after: Tensor,
+    old: Tensor,
+    new: Tensor,
+    alpha: Tensor,
+    extent: Sequence[int],
+    isotropic: bool,
+) -> list[Tensor]:
+    inputs = _arrays(grad_after, grad_rhs, before, after, old, new, alpha)
+    grads = [_output(None, "", inputs[1]), _output(None, "", inputs[0])]
+    grads += [np.zeros_like(array) for array in inputs[4:]]
+    arguments = *inputs, tuple(extent), int(isotropic), *grads
+    room = variation.SCRATCH_ROWS * (after.shape[-1] + 8)
+    parallel(variation.step_backward, len(alpha), after.numel(), *arguments, scratch=room)
+    return [torch.from_numpy(grad) for grad in grads]
+
+
+def fidelity_step(
+    gx: Tensor,
+    before: Tensor,
+    y: Tensor,
+    share: Tensor,
+    alpha: Tensor,
+    work: Workspace | None = None,
+) -> tuple[Tensor, Tensor]:
+    inputs = _arrays(gx, before, y, share, alpha)
+    after, rhs = _output(work, "fit", inputs[1]), _output(work, "target", inputs[0])
+    planes, height, width = rhs.shape
+    parallel(fidelity.step, planes * height, rhs.size, *inputs, after, rhs, scratch=width)
+    return torch.from_numpy(after), torch.from_numpy(rhs)
+
+
+def fidelity_step_backward(
+    grad_after: Tensor,
+    grad_rhs: Tensor,
+    before: Tensor,
+    after: Tensor,
+    share: Tensor,
+    alpha: Tensor,
+) -> list[Tensor]:
+    inputs = _arrays(grad_after, grad_rhs, before, after, share, alpha)
+    grads = [*(_output(None, "", inputs[0]) for _ in range(3)), np.zeros_like(inputs[-1])]
+    parallel(fidelity.step_backward, len(alpha), after.numel(), *inputs, *grads)
+    return [torch.from_numpy(grad) for grad in grads]
+
+
+def tv1d(rows: Tensor, weights: Tensor) -> Tensor:
+    result = torch.empty_like(rows)
+    # A sample takes about as long as ten pixels of a pointwise kernel.
+    parallel(_denoise_rows, len(rows), 10 * rows.numel(), *_arrays(rows, weights, result))
+    return result
+
+
+def warm_up(dtype: torch.dtype) -> None:
+    image, field, number = _samples(dtype)
+    otf, data = transfer(image, (16, 16)), spectrum(image)
+    solve(image, image, image, data, otf, number, number, False)
+    variation_step(image, field, image, image, number, (16, 16), True, False)
+    fidelity_step(image, image, image, image, number)
+
+
+def warm_up_gradients(dtype: torch.dtype) -> None:
+    image, field, number = _samples(dtype)
+    solve(image, None, None, None, spectrum(image), number, number, True)
+    solve_backward(image, image, number)
+    variation_step_backward(field, image, field, field, image, image, number, (16, 16), True)
+    fidelity_step_backward(image, image, image, image, image, number)
+
+
+def warm_up_tv1d(dtype: torch.dtype) -> None:
+    image, _, number = _samples(dtype)
+    tv1d(image[:, 0], number)
+
+
+def _samples(dtype: torch.dtype) -> list[Tensor]:
+    shapes = (2, 16, 16), (2, 2, 16, 16), (2,)
+    return [torch.ones(shape, dtype=dtype, device="cpu") for shape in shapes]
+
+
+def _is_blank(tensor: Tensor | None) -> bool:
+    """Whether it is one 0, broadcast, as a first iteration's state and rhs are."""
+    if tensor is None or tensor.stride(-1) or tensor.untyped_storage().nbytes() != tensor.itemsize:
+        return False
+    return not tensor.numpy(force=True).item(0)
+
+
+def _arrays(*tensors: Tensor) -> list[Array]:
+    return [tensor.contiguous().numpy(force=tensor.requires_grad) for tensor in tensors]
+
+
+def _output(
+    work: Workspace | None, name: str, beside: Array, shape: tuple[int, ...] | None = None
+) -> Array:
+    """Room for a result, of the type of ``beside``, and by default of its shape."""
+    shape = beside.shape if shape is None else shape
+    if work is None:
+        return empty(shape, beside.dtype)
+    key = name, shape
+    if key not in work:
+        work[key] = empty(shape, beside.dtype)
+    return work[key]

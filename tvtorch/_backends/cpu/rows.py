@@ -1,0 +1,169 @@
+"""The real FFT of rows, sixteen at a time: eight as real parts and eight as imaginary parts.
+
+Half spectra are stored as ``(planes, blocks, H, 16)``, where a block is eight columns.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tvtorch._backends.cpu import fft
+from tvtorch._backends.cpu.runtime import Array, compiled
+from tvtorch._backends.cpu.simd import LANES, Complex, Memory, Value, count, simd, transposed
+from tvtorch._backends.cpu.threads import parallel
+
+_BAND = 2 * LANES
+
+
+def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    planes, height, width = shape
+    return planes, width // _BAND + 1, height, 2 * LANES
+
+
+def forward(
+    planes: Array, spectra: Array, gain: Array | None = None, offset: Array | None = None
+) -> None:
+    """Transform ``gain planes + offset``. With no planes, a gain is 1 and an offset 0."""
+    gain = np.empty(0, planes.dtype) if gain is None else gain
+    _by_bands(_forward_rows, planes, gain, planes[:0] if offset is None else offset, spectra)
+
+
+def inverse(spectra: Array, planes: Array) -> None:
+    _by_bands(_inverse_rows, planes, spectra)
+
+
+def _by_bands(kernel: Callable[..., None], planes: Array, *arguments: Array) -> None:
+    """The kernel also gets the plan for rows, and room for a line with its spare slot."""
+    _, height, width = planes.shape
+    rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
+    tables = rows.stages, rows.twiddles, rows.slots
+    parallel(kernel, bands, planes.size, planes, *arguments, *tables, scratch=_BAND * (width + 1))
+
+
+@compiled
+def _band(index: int, height: int) -> tuple[int, int, int]:
+    """A band's plane, and the first rows of its halves. A last band of 8 rows takes them twice."""
+    plane, band = divmod(index, -(-height // _BAND))
+    return plane, band * _BAND, min(band * _BAND + LANES, height - LANES)
+
+
+@compiled
+def _forward_rows(
+    start: int,
+    stop: int,
+    planes: Array,
+    gain: Array,
+    offset: Array,
+    spectra: Array,
+    stages: Array,
+    twiddles: Array,
+    slots: Array,
+    line: Array,
+) -> None:
+    _, height, width = planes.shape
+    for index in range(start, stop):
+        p, upper, lower = _band(index, height)
+        factor = gain[p] if len(gain) else planes.dtype.type(1)
+        for part, row in enumerate((upper, lower)):
+            if len(offset):
+                _gather(line, part, planes[p, row], factor, width, offset[p, row])
+            else:
+                _gather(line, part, planes[p, row], factor, width)
+        fft.forward(line, width, stages, twiddles)
+        _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
+
+
+@compiled
+def _inverse_rows(
+    start: int,
+    stop: int,
+    planes: Array,
+    spectra: Array,
+    stages: Array,
+    twiddles: Array,
+    slots: Array,
+    line: Array,
+) -> None:
+    _, height, width = planes.shape
+    for index in range(start, stop):
+        p, upper, lower = _band(index, height)
+        _tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
+        fft.inverse(line, width, stages, twiddles)
+        for part, row in enumerate((upper, lower)):
+            _scatter(line, part, planes[p, row], width)
+
+
+@simd
+def _gather(
+    line: Memory, part: Value, rows: Memory, gain: Value, width: Value, *offsets: Memory
+) -> None:
+    for square in count(width // LANES):
+        places = [width * row + square * LANES for row in range(LANES)]
+        values = [sum((x.load(at) for x in offsets), rows.load(at) * gain) for at in places]
+        for k, column in enumerate(transposed(values)):
+            line.store(((square * LANES + k) * 2 + part) * LANES, column)
+
+
+@simd
+def _scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
+    for square in count(width // LANES):
+        columns = [line.load(((square * LANES + k) * 2 + part) * LANES) for k in range(LANES)]
+        for row, values in enumerate(transposed(columns)):
+            rows.store(width * row + square * LANES, values)
+
+
+def _transposed(values: list[Complex]) -> list[Complex]:
+    real, imag = transposed([z.real for z in values]), transposed([z.imag for z in values])
+    return list(map(Complex, real, imag))
+
+
+def _look_ahead(spectra: Memory, block: Value, height: Value, upper: Value) -> None:
+    """A band's blocks lie too far apart for the processor to foresee."""
+    for row in range(_BAND):
+        spectra.prefetch(((block + 2) * height + upper + row) * (2 * LANES))
+
+
+def _mirrored_slots(slots: Memory, block: Value) -> list[tuple[Value, Value]]:
+    offsets = [(block * LANES + k) * 2 for k in range(LANES)]
+    return [(slots.item(offset), slots.item(offset + 1)) for offset in offsets]
+
+
+@simd
+def _untangle(
+    line: Memory,
+    slots: Memory,
+    spectra: Memory,
+    blocks: Value,
+    height: Value,
+    upper: Value,
+    lower: Value,
+) -> None:
+    """From the transform of ``a + ib``, store the half spectra of ``a`` and of ``b``."""
+    for block in count(blocks):
+        _look_ahead(spectra, block, height, upper)
+        pairs = _mirrored_slots(slots, block)
+        for k, z in enumerate(_transposed([(line[i] + line[j].conj()) * 0.5 for i, j in pairs])):
+            spectra[block * height + upper + k] = z
+        for k, z in enumerate(_transposed([(line[i] - line[j].conj()) * 0.5 for i, j in pairs])):
+            spectra[block * height + lower + k] = z * -1j
+
+
+@simd
+def _tangle(
+    line: Memory,
+    slots: Memory,
+    spectra: Memory,
+    blocks: Value,
+    height: Value,
+    upper: Value,
+    lower: Value,
+) -> None:
+    """From the half spectra of ``a`` and of ``b``, make the transform of ``a + ib``."""
+    for block in count(blocks):
+        _look_ahead(spectra, block, height, upper)
+        first, second = (
+            _transposed([spectra[block * height + row + k] for k in range(LANES)])
+            for row in (upper, lower)
+        )
+        for (i, j), a, b in zip(_mirrored_slots(slots, block), first, second, strict=True):
+            line[i], line[j] = a + b * 1j, (a - b * 1j).conj()

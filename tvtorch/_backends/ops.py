@@ -1,0 +1,191 @@
+"""The fused steps as torch operators, each with its own backward.
+
+Under double backward, the gradients are written in differentiable operations instead.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tvtorch._backends import choice
+from tvtorch._operators.differences import Differences
+from tvtorch.prox import group_threshold, soft_threshold
+from tvtorch.prox._tv1d import interpreted, on_host
+
+Gradients = tuple[Tensor | None, ...]
+
+
+def call(name: str, work: dict[Any, Any], *arguments: Any) -> Any:
+    """Run a step: directly and in the workspace when nothing records it, or else as an operator."""
+    if choice.recorded(*arguments[:2]):
+        return getattr(torch.ops.tvtorch, name)(*arguments)
+    return getattr(choice.kernels(), name)(*arguments, work)
+
+
+def register(
+    name: str, schema: str, fake: Callable[..., Any], group: choice.Group = choice.STEPS
+) -> None:
+    """Make an operator of the group's function. The import waits for the first call."""
+
+    def kernel(*arguments: Any) -> Any:
+        return getattr(choice.kernels(group), name)(*arguments)
+
+    # Not torch.library.custom_op, whose first call spends over a second importing the compiler.
+    torch.library.define(f"tvtorch::{name}", schema)
+    torch.library.impl(f"tvtorch::{name}", "cpu", kernel)
+    torch.library.register_fake(f"tvtorch::{name}", fake)
+
+
+def _tv1d(signal: Tensor, weight: Tensor) -> Tensor:
+    """`prox.tv1d` on any device. Its algorithm is sequential, so it runs on the host."""
+    compiled = choice.available(choice.TV1D, signal.dtype == torch.float64)
+    return on_host(signal, weight, choice.kernels().tv1d if compiled else interpreted)
+
+
+torch.library.impl("tvtorch::tv1d", "default", _tv1d)
+
+
+def _blank(*tensors: Tensor) -> tuple[Tensor, ...]:
+    return tuple(tensor.new_empty(tensor.shape) for tensor in tensors)
+
+
+def _blank_solve(rhs: Any, offset: Any, target: Any, *rest: Any) -> tuple[Tensor, ...]:
+    x = offset if rhs is None else rhs
+    return _blank(x, x[:0] if target is None else x, x if rest[-1] else x[:0])
+
+
+def _blank_spectrum(planes: Tensor, shape: Sequence[int]) -> Tensor:
+    return planes.new_empty(planes.shape[0], shape[1] // 16 + 1, shape[0], 16)
+
+
+register("spectrum", "(Tensor planes) -> Tensor", lambda x: _blank_spectrum(x, x.shape[1:]))
+register("transfer", "(Tensor kernels, int[] shape) -> Tensor", _blank_spectrum)
+register(
+    "solve",
+    "(Tensor? rhs, Tensor? offset, Tensor? target, Tensor? data, Tensor otf, Tensor rho, "
+    "Tensor shift, bool with_excess) -> (Tensor, Tensor, Tensor)",
+    _blank_solve,
+)
+register(
+    "solve_backward",
+    "(Tensor g, Tensor excess, Tensor rho) -> (Tensor, Tensor)",
+    lambda g, _, rho: _blank(g, rho),
+)
+register(
+    "variation_step",
+    "(Tensor x, Tensor before, Tensor old, Tensor new, Tensor alpha, int[] extent, "
+    "bool isotropic, bool stationary) -> (Tensor, Tensor)",
+    lambda x, before, *_: _blank(before, x),
+)
+register(
+    "variation_step_backward",
+    "(Tensor grad_after, Tensor grad_rhs, Tensor before, Tensor after, Tensor old, Tensor new, "
+    "Tensor alpha, int[] extent, bool isotropic) -> Tensor[]",
+    lambda field, x, _, __, old, new, alpha, *___: list(_blank(x, field, old, new, alpha)),
+)
+register(
+    "fidelity_step",
+    "(Tensor gx, Tensor before, Tensor y, Tensor share, Tensor alpha) -> (Tensor, Tensor)",
+    lambda gx, *_: _blank(gx, gx),
+)
+register(
+    "fidelity_step_backward",
+    "(Tensor grad_after, Tensor grad_rhs, Tensor before, Tensor after, Tensor share, "
+    "Tensor alpha) -> Tensor[]",
+    lambda x, _, __, ___, ____, alpha: list(_blank(x, x, x, alpha)),
+)
+
+
+def _keep_solve(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    (x, _, excess), (otf, rho, shift) = output, inputs[4:7]
+    ctx.given, ctx.shape = [image is not None for image in inputs[:3]], x.shape
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(otf, rho, shift, excess, x if shift.requires_grad else None)
+
+
+def _solve_backward(
+    ctx: Any, grad_x: Tensor | None, grad_blurred: Tensor | None, grad_excess: Tensor | None
+) -> Gradients:
+    """The system is symmetric, so the same solve carries the gradients back.
+
+    The excess is all that rho's gradient needs. It has a gradient of its own in double backward.
+    """
+    otf, rho, shift, excess, x = ctx.saved_tensors
+    grad_x = rho.new_zeros(ctx.shape) if grad_x is None else grad_x
+    grad_excess = grad_excess if len(excess) else None
+    if grad_excess is not None:
+        D = Differences(grad_x, (1, 1), None)
+        grad_x = grad_x - D.adjoint(D(grad_excess))
+    if not ctx.given[2]:
+        grad_blurred = None
+    elif grad_blurred is None:
+        grad_blurred = torch.zeros_like(grad_x)
+    deeper = torch.is_grad_enabled() and rho.requires_grad
+    right = None, grad_x, grad_blurred, None
+    g, blurred, _ = torch.ops.tvtorch.solve(*right, otf, rho, shift, deeper)
+    if len(excess) and not torch.is_grad_enabled():
+        grad_rhs, grad_rho = torch.ops.tvtorch.solve_backward(g, excess, rho)
+    else:
+        grad_rhs, grad_rho = rho[:, None, None] * g, _dot(g, excess) if len(excess) else None
+    grad_rhs = grad_rhs if grad_excess is None else grad_rhs + grad_excess
+    images = [
+        grad if on else None for grad, on in zip((grad_rhs, g, blurred), ctx.given, strict=True)
+    ]
+    return *images, None, None, grad_rho, None if x is None else -_dot(g, x), None
+
+
+def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    """A ``stationary`` step is linearised at one state. Between two that fall on opposite sides of
+    the threshold, however near, the Jacobian can exceed 1, and repeating it would diverge."""
+    _, before, old, new, alpha, ctx.extent, ctx.isotropic, stationary = inputs
+    ctx.save_for_backward(output[0] if stationary else before, output[0], old, new, alpha)
+
+
+def _variation_backward(ctx: Any, grad_after: Tensor, grad_rhs: Tensor) -> Gradients:
+    before, after, old, new, alpha = saved = ctx.saved_tensors
+    if not torch.is_grad_enabled():
+        backward = torch.ops.tvtorch.variation_step_backward
+        return *backward(grad_after, grad_rhs, *saved, ctx.extent, ctx.isotropic), None, None, None
+
+    D = Differences(grad_rhs, (1, 1), tuple(ctx.extent))
+    shrink = group_threshold if ctx.isotropic else soft_threshold
+
+    def project(q: Tensor, threshold: Tensor) -> Tensor:
+        return D.counted(q) - shrink(D.counted(q), threshold)
+
+    rate, incoming = alpha[:, None, None], D(grad_rhs)
+    through_new, grad_new = torch.func.vjp(project, after, new)[1](-2 * incoming)
+    g = grad_after + incoming + through_new
+    through_old, grad_old = torch.func.vjp(project, before, old)[1](rate * g)
+    grad_before, grad_alpha = (1 - rate) * g + through_old, _dot(g, after - before).sum(0) / alpha
+    return D.adjoint(rate * g), grad_before, grad_old, grad_new, grad_alpha, None, None, None
+
+
+def _keep_fidelity(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
+    _, before, _, share, alpha = inputs
+    ctx.save_for_backward(before, output[0], share, alpha)
+
+
+def _fidelity_backward(ctx: Any, grad_after: Tensor, grad_rhs: Tensor) -> Gradients:
+    before, after, share, alpha = saved = ctx.saved_tensors
+    if not torch.is_grad_enabled():
+        *grads, grad_alpha = torch.ops.tvtorch.fidelity_step_backward(grad_after, grad_rhs, *saved)
+        return *grads, None, grad_alpha
+    g = grad_after + (1 - 2 * share) * grad_rhs
+    grad_gx = alpha[:, None, None] * g
+    grad_before, grad_y = g - (1 - share) * grad_gx, share * (2 * grad_rhs - grad_gx)
+    return grad_gx, grad_before, grad_y, None, _dot(g, after - before) / alpha
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((-2, -1))
+
+
+for _name, _backward, _keep in (
+    ("solve", _solve_backward, _keep_solve),
+    ("variation_step", _variation_backward, _keep_variation),
+    ("fidelity_step", _fidelity_backward, _keep_fidelity),
+):
+    torch.library.register_autograd(f"tvtorch::{_name}", _backward, setup_context=_keep)

@@ -1,1 +1,0 @@
-"""CPU kernels for the steps of the loop. Only `ops` is imported from outside: it loads the rest."""

@@ -1,0 +1,169 @@
+"""An image's level, contrast and noise, from a bounded sample of small blocks.
+
+Sensors correlate their noise, which empties the finest frequencies, and scenes fill the coarsest.
+So noise is measured between the two, in the blocks that are flattest at the coarsest. Noise in one
+band is independent of that in the other, so the choice does not bias the measure.
+
+Everything here is differentiable, and reads nothing on the host.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._tensors import divide, last, like, root
+
+_FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
+_BAND = (0.3, 0.75)  # Radial frequency, where 1 is the finest along an axis.
+_FLATTEST = 0.2
+# The mean absolute deviation of a usual photograph in [0, 1], which so has a scale of about 1.
+_USUAL_DEVIATION = 0.16
+
+
+class Statistics(NamedTuple):
+    """One value for each image, with its axes kept."""
+
+    mean: Tensor
+    scale: Tensor  # The contrast, above 0.
+    noise: Tensor  # Its standard deviation. For photon noise, that at the mean level.
+    detail: Tensor  # The usual size of coarse features in a block.
+    outliers: Tensor  # The share of pixels that impulse noise hit.
+    confidence: Tensor  # The usual size of a weight that is not 0.
+
+
+def rough_statistics(image: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """A rough level and contrast, for a solve in which the units cancel."""
+    steps = [slice(None, None, side // 32 + 1) for side in image.shape[-ndim:]]
+    sample = like(image.detach()[(slice(None),) * (image.ndim - ndim) + tuple(steps)], image)
+    mean = sample.mean(last(ndim), keepdim=True)
+    return mean, _contrast((sample - mean).abs().mean(last(ndim), keepdim=True), mean)
+
+
+def measure(
+    image: Tensor,
+    ndim: int,
+    weights: Tensor | None = None,
+    noise: str = "gaussian",
+    bands: bool = True,
+) -> Statistics:
+    """Without ``bands``, noise and detail are left at 0."""
+    values = like(_blocks(image, ndim), image)
+    sides = values.shape[-2:]
+    values = values.flatten(-2)
+    confidence, outliers = values.new_ones(()), values.new_zeros(())
+    valid = torch.ones_like(values[..., :1])
+    if weights is not None:
+        given = like(_blocks(weights.expand(image.shape), ndim), image).flatten(-2)
+        confidence = divide(_mean(given.square()), _mean(given))
+        confidence, valid = torch.where(confidence > 0, confidence, 1), like(given > 0, image)
+        values = _filled(values, valid)
+    if noise == "impulse":
+        fine = _unlike_outliers(values)
+        outliers, valid = divide(_mean(valid * ~fine), _mean(valid)), valid * fine
+        values = _filled(values, valid)
+
+    share = valid.mean(-1, keepdim=True)
+    mean = divide(_mean(values.mean(-1, keepdim=True) * share), _mean(share))
+    centred = values - mean
+    deviation = divide(_mean(centred.abs().mean(-1, keepdim=True) * share), _mean(share))
+    scale = _contrast(deviation, mean)
+
+    variance = detail = values.new_zeros(())
+    if bands:
+        coarse, middle, fine, count = _band_powers(centred / scale, sides)
+        detail = divide(_mean(root(coarse) * share), _mean(share))
+        if noise == "poisson":
+            variance = divide(_mean(fine), _mean(share))
+        else:
+            flattest = _flattest(coarse, _trusted(values, middle, share))
+            variance = _typical(divide(middle, share), flattest, count)
+    shape = (*image.shape[:-ndim], *[1] * ndim)
+    each = mean, scale, scale * root(variance), scale * detail, outliers, confidence
+    return Statistics(*(value.expand(mean.shape).reshape(shape) for value in each))
+
+
+def _contrast(deviation: Tensor, mean: Tensor) -> Tensor:
+    scale = torch.maximum(deviation / _USUAL_DEVIATION, 1e-5 * mean.abs())
+    return torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
+
+
+def _blocks(image: Tensor, ndim: int) -> Tensor:
+    """An even sample, as ``(..., blocks, h, w)``. Blocks overlap only in small images."""
+    batch = image.shape[:-ndim]
+    volume = image.reshape(*batch, *[1] * (3 - ndim), *image.shape[-ndim:])
+    depth, height, width = (int(side) for side in volume.shape[-3:])
+    rows, columns = min(height, 8 if width >= 4 else 32), min(width, 8 if height >= 4 else 32)
+    slices = min(depth, 16)
+    stride = min(max(math.isqrt(slices * height * width // _FEW_BLOCKS), 4), 8)
+    down, across = (height - rows) // stride + 1, (width - columns) // stride + 1
+    excess = max(slices * down * across / _MOST_BLOCKS, 1)
+    thinning = min(max(math.sqrt(excess), excess / across), down)
+    steps = math.ceil(stride * thinning), math.ceil(stride * excess / thinning)
+    sample = volume[..., depth // slices // 2 :: depth // slices, :, :]
+    blocks = sample.unfold(-2, rows, steps[0]).unfold(-2, columns, steps[1])
+    return blocks.reshape(*batch, -1, rows, columns)
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values.mean((-2, -1), keepdim=True)
+
+
+def _filled(values: Tensor, valid: Tensor) -> Tensor:
+    """Blocks with their own mean in place of each invalid pixel."""
+    kept = torch.where(valid > 0, values, 0)
+    level = divide(kept.sum(-1, keepdim=True), valid.sum(-1, keepdim=True))
+    return torch.where(valid > 0, kept, level)
+
+
+def _unlike_outliers(values: Tensor) -> Tensor:
+    """Which pixels are within five robust deviations of their block's median."""
+    middle = values.shape[-1] // 2
+    distance = (values - values.sort().values[..., middle, None]).abs()
+    return distance <= 7.5 * distance.sort().values[..., middle * 3 // 4, None]
+
+
+def _band_powers(values: Tensor, sides: torch.Size) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Each block's mean DCT power below, in and above the band, and the band's size."""
+    cosines, frequencies = [], []
+    for side in sides:
+        index = like(torch.arange(side, device=values.device), values)
+        cosines.append(F.normalize(torch.cos(index[:, None] * (index + 0.5) * (math.pi / side))))
+        frequencies.append(index / side)
+    radius = torch.hypot(frequencies[0][:, None], frequencies[1]).flatten()
+    low, high = _BAND
+    bands = [(radius > 0) & (radius < low), (radius >= low) & (radius <= high), radius > high]
+    members = like(torch.stack(bands, 1), values)
+    counts = members.sum(0).clamp_min(1)
+    powers = (values @ torch.kron(*cosines).T).square() @ (members / counts)
+    return powers[..., :1], powers[..., 1:2], powers[..., 2:], counts[1]
+
+
+def _trusted(values: Tensor, power: Tensor, share: Tensor) -> Tensor:
+    """The blocks that show the noise: not dead, not clipped, and not painted flat.
+
+    Where most blocks are flat, though, the image is simply free of noise.
+    """
+    low, high = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
+    within = (low > low.amin(-2, keepdim=True)) & (high < high.amax(-2, keepdim=True))
+    usable, flat = within & (share >= 0.6 * share.amax(-2, keepdim=True)), power < 1e-11
+    noiseless = 2 * (usable & flat).sum(-2, keepdim=True) > usable.sum(-2, keepdim=True)
+    usable = usable & (noiseless | ~flat)
+    return torch.where(usable.any(-2, keepdim=True), usable, share > 0)
+
+
+def _flattest(coarse: Tensor, trusted: Tensor) -> Tensor:
+    """Weights that fall with a block's rank, so that near ties change little."""
+    order = torch.where(trusted, coarse.detach(), math.inf).argsort(-2)
+    rank = like(torch.arange(coarse.shape[-2], device=coarse.device)[:, None], coarse)
+    number = trusted.sum(-2, keepdim=True)
+    taper = (1 - rank / (_FLATTEST * number + 4)).clamp_min(0) * (rank < number)
+    return torch.zeros_like(taper).scatter(-2, order, taper)
+
+
+def _typical(power: Tensor, weights: Tensor, count: Tensor) -> Tensor:
+    """A geometric mean, which texture sways little, less the bias of the chi-square's logarithm."""
+    logarithm = divide(_mean(weights * (power + 1e-14).log()), _mean(weights))
+    return torch.exp(logarithm - torch.digamma(count / 2) + torch.log(count / 2))

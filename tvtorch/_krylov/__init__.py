@@ -1,0 +1,1 @@
+"""`kadmm`, `KADMM` and `arnoldi`."""

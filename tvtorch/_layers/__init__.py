@@ -1,0 +1,1 @@
+"""What the layers share: learned parameters, and the weights file."""

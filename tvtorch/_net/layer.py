@@ -1,0 +1,256 @@
+"""`DeconvNet`."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tvtorch._files import PathLike
+from tvtorch._inputs.checks import check_shape, check_values, fit_per_image
+from tvtorch._inputs.containers import Container
+from tvtorch._inputs.statistics import measure
+from tvtorch._inputs.tiles import check_tile, tiles
+from tvtorch._layers import storage
+from tvtorch._net.corrector import Corrector
+from tvtorch._net.stages import DESCRIPTORS, restore_planes
+from tvtorch._net.unet import CONDITION, PriorNetwork
+from tvtorch._operators.convolution import Convolution
+from tvtorch._operators.kernel import check_kernel, fitted, kernel_ndim
+from tvtorch._tensors import as_tensor, check_count, check_range, full_precision, like, readable
+from tvtorch._types import (
+    Array,
+    ImageT,
+    Scalar,
+    TileSize,
+)
+
+_WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
+# The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
+_LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
+_WIDEST_KERNEL = 55
+# An orthonormal change to brightness and two colour differences, which keeps noise white.
+_OPPONENT = (
+    (3**-0.5, 3**-0.5, 3**-0.5),
+    (2**-0.5, 0.0, -(2**-0.5)),
+    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
+)
+
+
+class DeconvNet(storage.Storable):
+    """Unrolled ADMM under the unknown boundary, with a small CNN for the prior of each stage.
+
+    One model serves any kernel, any image size and any units. `pretrained` gives it with weights.
+    It is sharper than `deconvolve` on photographs, and may invent plausible texture.
+
+    Args:
+        stages: The number of learned iterations.
+        width: The channels of each CNN at half resolution. Loading a state sets it to the state's.
+
+    Examples:
+        >>> net = tvtorch.DeconvNet.pretrained()
+        >>> with torch.no_grad():
+        ...     net(torch.rand(3, 40, 50), tvtorch.kernels.disk(2), noise_std=0.01).shape
+        torch.Size([3, 40, 50])
+    """
+
+    def __init__(self, *, stages: int = 6, width: int = 32) -> None:
+        super().__init__()
+        check_count("stages", stages)
+        check_count("width", width)
+        self.stages, self.width = stages, width
+        self.embedding = nn.Sequential(
+            nn.Linear(DESCRIPTORS, CONDITION), nn.SiLU(), nn.Linear(CONDITION, CONDITION), nn.SiLU()
+        )
+        self.priors = nn.ModuleList(PriorNetwork(width) for _ in range(stages))
+        self.correctors = nn.ModuleDict()
+        self.log_rho = nn.Linear(CONDITION, stages)
+        for parameter in self.log_rho.parameters():
+            nn.init.zeros_(parameter)
+
+    @classmethod
+    def pretrained(cls, path: PathLike | None = None) -> "DeconvNet":
+        """The network with the weights inside the package, or with those in this file."""
+        return storage.load(_WEIGHTS if path is None else path, cls)
+
+    def forward(
+        self,
+        image: ImageT,
+        blur: Array | Convolution,
+        *,
+        noise_std: Scalar | None = None,
+        channel_axis: int | None = None,
+        tile: TileSize | None = None,
+        correct_kernel: bool = True,
+    ) -> ImageT:
+        """Restore ``(..., H, W)`` images. Three channels under one kernel are taken as RGB.
+
+        The options are those of `deconvolve`. In evaluation mode on the CPU, where reading values
+        stalls nothing, it rejects NaN, and warns of noise outside its trained range.
+
+        The packaged network corrects small errors of the kernel from the image. Where the kernel
+        is exact, as in a simulation, ``correct_kernel=False`` is a little sharper on dense texture.
+        """
+        check_tile(tile)
+        kernel = _planar_kernel(blur)
+        container = Container(image, channel_axis, 2)
+        container.check_channels_first()
+        y = container.tensor
+        check_shape(y, 2, 2)
+        noise = container.beside("noise_std", noise_std)
+        checking = not self.training and y.device.type == "cpu" and readable(y)
+        if checking:
+            check_values(y)
+            check_kernel(kernel, 2)
+            check_range("noise_std", noise, zero=True)
+        with container.recording():
+            with full_precision(y):
+                kernel = fitted(kernel, y, 2)
+                color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
+                mean, scale, sigma = _units(y, noise, color)
+            if checking:
+                _warn_if_untrained(sigma, kernel)
+            # Noise above the trained range is read as low contrast, and that below it as the least.
+            scale = scale * (sigma / _MOST_NOISE).clamp_min(1)
+            sigma = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
+
+            result = y.new_zeros(y.shape, dtype=mean.dtype)
+            group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
+            for piece in tiles(y.shape, kernel.shape[-2:], tile, 2 + color, group=group, margin=32):
+                offset, unit = piece.cut(mean), piece.cut(scale)
+                part = (like(piece.cut(y), y) - offset) / unit
+                problem = part, piece.cut(kernel, y.ndim - 2), piece.cut(sigma)
+                part = self._restore(*problem, color, correct_kernel)
+                piece.add(result, offset.addcmul(part, unit))
+        return container.wrap(result)
+
+    def extra_repr(self) -> str:
+        return f"stages={self.stages}, width={self.width}"
+
+    def _config(self) -> dict[str, Any]:
+        return {"stages": self.stages, "width": self.width}
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        """Take on the state's width, correctors and descriptors. Format 1 has no correctors.
+
+        The parameters stay the same objects, so that an optimiser that holds them still serves.
+        """
+        (state, prefix), keys = arguments[:2], ("priors.0.fine.weight", "embedding.0.weight")
+        fine, first = (state.get(prefix + key) for key in keys)
+        if fine is not None and first is not None:
+            with torch.device("meta"):
+                model = DeconvNet(stages=self.stages, width=len(fine))
+                model.embedding[0] = nn.Linear(min(first.shape[-1], DESCRIPTORS), CONDITION)
+            self.width = model.width
+            for name, layer in model.named_modules():
+                if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
+                    _resize(self.get_submodule(name), layer)
+            stages = range(self.stages)
+            self._place_correctors(
+                [i for i in stages if f"{prefix}correctors.{i}.log_reach" in state]
+            )
+        super()._load_from_state_dict(*arguments, **options)
+
+    def _place_correctors(self, stages: Sequence[int]) -> None:
+        """Have one after each of these stages, and no others."""
+        present = dict(self.correctors.items())
+        self.correctors.clear()
+        for key in map(str, stages):
+            self.correctors[key] = present.get(key) or Corrector().to(self.log_rho.weight)
+
+    def _learn_correctors(self) -> None:
+        """Make them the only parts that learn: one half way, and one before the last solve."""
+        self.requires_grad_(False)
+        self._place_correctors(sorted({(self.stages - 1) // 2, self.stages - 1}))
+        for corrector in self.correctors.values():
+            cast(Corrector, corrector).unfreeze()
+
+    def _widened(self, width: int) -> "DeconvNet":
+        """A network that computes the same, with room to learn more."""
+        wide = DeconvNet(stages=self.stages, width=width)
+        for mine, theirs in zip(self.priors, wide.priors, strict=True):
+            assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
+            theirs.inherit(mine)
+        wide.log_rho, wide.correctors = self.log_rho, self.correctors
+        state = self.embedding.state_dict()
+        state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
+        wide.embedding.load_state_dict(state)
+        return wide
+
+    def _restore(
+        self, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool, correct: bool
+    ) -> Tensor:
+        """Channels that are restored apart grow colour fringes, so their differences are."""
+        y = _mixed(_OPPONENT, y) if color else y
+        planes = [
+            value.expand(*y.shape[:-2], -1, -1).reshape(-1, 1, *value.shape[-2:])
+            for value in (y, kernel, sigma)
+        ]
+        step = len(planes[0])
+        if y.device.type == "cpu" and not torch.is_grad_enabled():
+            step = max(100_000 // y.shape[-2:].numel(), 1)
+        groups = zip(*(value.split(step) for value in planes), strict=True)
+        parts = [self._restore_planes(part, k, s, correct) for part, k, s in groups]
+        x = torch.cat(parts).view(y.shape)
+        return _mixed(tuple(zip(*_OPPONENT, strict=True)), x) if color else x
+
+    def _restore_planes(self, y: Tensor, kernel: Tensor, sigma: Tensor, correct: bool) -> Tensor:
+        def embed(descriptors: Tensor) -> Tensor:
+            weight = cast(Tensor, self.embedding[0].weight)
+            return self.embedding(descriptors[:, : weight.shape[1]].to(weight.dtype))
+
+        correctors = {int(index): part for index, part in self.correctors.items() if correct}
+        return restore_planes(y, kernel, sigma, embed, list(self.priors), self.log_rho, correctors)
+
+
+def _resize(layer: nn.Module, model: nn.Module) -> None:
+    for parameter, wanted in zip(layer.parameters(), model.parameters(), strict=True):
+        if parameter.shape != wanted.shape:
+            parameter.data, parameter.grad = parameter.new_zeros(wanted.shape), None
+    for size in ("in_features", "out_features", "in_channels", "out_channels"):
+        if hasattr(model, size):
+            setattr(layer, size, getattr(model, size))
+
+
+def _planar_kernel(blur: Any) -> Tensor:
+    if callable(blur) and not isinstance(blur, Convolution):
+        raise ValueError("DeconvNet takes a kernel. For an operator, use tvtorch.deconvolve.")
+    kernel = blur.kernel if isinstance(blur, Convolution) else as_tensor(blur, "kernel")
+    ndim = blur.ndim if isinstance(blur, Convolution) else None
+    if (ndim is None and kernel.ndim == 3) or kernel_ndim(kernel, ndim) != 2:
+        raise ValueError(
+            f"kernel has shape {tuple(kernel.shape)}, and DeconvNet takes (h, w) or (B, C, h, w). "
+            "For volumes and signals, use tvtorch.deconvolve."
+        )
+    return kernel
+
+
+def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Each plane's level and contrast, and its noise relative to that contrast."""
+    found = measure(y, 2, bands=noise_std is None)
+    scale = found.scale
+    noise = found.noise if noise_std is None else fit_per_image("noise_std", noise_std, y, 2)
+    if color:
+        scale, noise = scale.mean(-3, keepdim=True), noise.mean(-3, keepdim=True)
+    return found.mean, scale, noise / scale
+
+
+def _mixed(matrix: Sequence[Sequence[float]], image: Tensor) -> Tensor:
+    red, green, blue = image.unbind(-3)
+    return torch.stack([a * red + b * green + c * blue for a, b, c in matrix], -3)
+
+
+def _warn_if_untrained(sigma: Tensor, kernel: Tensor) -> None:
+    if max(kernel.shape[-2:]) > _WIDEST_KERNEL:
+        cause = f"The kernel is wider than {_WIDEST_KERNEL} pixels"
+    elif sigma.max() > _MOST_NOISE:
+        cause = "The noise is very strong for the image's contrast"
+    elif sigma.min() < 0.75 * _LEAST_NOISE:
+        cause = "The image has almost no noise"
+    else:
+        return
+    message = f"{cause}, which is outside DeconvNet's training. tvtorch.deconvolve may do better."
+    warnings.warn(message, stacklevel=5)

@@ -1,1 +1,0 @@
-"""The layers, which hold parameters and leave the work to the functions."""

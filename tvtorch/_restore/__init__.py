@@ -1,1 +1,0 @@
-"""The functions: they check input, choose defaults and build terms."""

@@ -1,0 +1,1 @@
+"""`deconvolve`, `denoise` and their layers. `solver` shows the way of one call."""

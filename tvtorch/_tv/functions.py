@@ -1,0 +1,199 @@
+"""`deconvolve` and `denoise`."""
+
+from collections.abc import Sequence
+from typing import Literal, TypedDict, Unpack, overload
+
+from tvtorch._admm.monitor import Info, LoopOptions
+from tvtorch._operators.kernel import check_kernel, kernel_ndim
+from tvtorch._tensors import as_tensor
+from tvtorch._tv.accept import unwrap
+from tvtorch._tv.options import TVOptions
+from tvtorch._tv.problem import Given, Schedule
+from tvtorch._tv.solver import restore
+from tvtorch._types import (
+    Array,
+    BlurLike,
+    Boundary,
+    Bounds,
+    Callback,
+    ImageT,
+    Noise,
+    Scalar,
+    TileSize,
+    Variation,
+)
+
+
+class Keywords(TypedDict, total=False):
+    """The options of both functions, for their overloads."""
+
+    gamma: Scalar | None
+    noise_std: Scalar | None
+    rho: Scalar | None
+    iterations: int | None
+    tol: float | None
+    relaxation: Scalar | None
+    tv: Variation
+    boundary: Boundary | None
+    noise: Noise
+    weights: Array | None
+    bounds: Bounds | None
+    spacing: Sequence[float] | None
+    ndim: int | None
+    channel_axis: int | None
+    tile: TileSize | None
+    progress: bool
+    callback: Callback | None
+
+
+@overload
+def deconvolve(
+    image: ImageT,
+    blur: BlurLike,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[Keywords],
+) -> ImageT: ...
+@overload
+def deconvolve(
+    image: ImageT, blur: BlurLike, *, return_info: Literal[True], **options: Unpack[Keywords]
+) -> tuple[ImageT, Info]: ...
+@overload
+def deconvolve(
+    image: ImageT, blur: BlurLike, *, return_info: bool, **options: Unpack[Keywords]
+) -> ImageT | tuple[ImageT, Info]: ...
+def deconvolve(
+    image: ImageT,
+    blur: BlurLike,
+    *,
+    gamma: Scalar | None = None,
+    noise_std: Scalar | None = None,
+    rho: Scalar | None = None,
+    iterations: int | None = None,
+    tol: float | None = None,
+    relaxation: Scalar | None = None,
+    tv: Variation = "isotropic",
+    boundary: Boundary | None = None,
+    noise: Noise = "gaussian",
+    weights: Array | None = None,
+    bounds: Bounds | None = None,
+    spacing: Sequence[float] | None = None,
+    ndim: int | None = None,
+    channel_axis: int | None = None,
+    tile: TileSize | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    return_info: bool = False,
+) -> ImageT | tuple[ImageT, Info]:
+    """Remove a known blur, by minimising ``½ Σ weights·(k∗x - y)² + gamma·‖Dx‖``.
+
+    The blur acts on the last axes, and any axes before them hold independent images. The result has
+    the image's shape, units and device, and its dtype unless that is an integer, which gives
+    float32. It is differentiable in the image, the blur, the weights and the parameters.
+
+    Args:
+        image: A tensor, a NumPy array or a PIL image. The result is of the same kind.
+        blur: A kernel of shape ``(w,)``, ``(h, w)``, ``(B or 1, C or 1, h, w)`` or
+            ``(B or 1, C or 1, d, h, w)``, which is normalised to sum 1. Or a linear operator that
+            keeps the image's size: one of this package's, or any function of tensors.
+        gamma: The weight of TV: a number, or a tensor that broadcasts to the image. By default it
+            follows from the noise level.
+        noise_std: The noise's standard deviation, in the image's units; for photon noise, at the
+            mean level. By default it is estimated for each image.
+        rho: The ADMM penalty. It changes the speed and not the minimum. By default it follows
+            from gamma.
+        iterations: How many to run. By default 40, and up to 100 for harder problems.
+        tol: Each image stops once its residual is this small, or after ``iterations``, which is
+            then 2,000 by default.
+        relaxation: Over-relaxation, between 0 and 2. The default is 1.8, and 1 is textbook ADMM.
+        tv: ``"isotropic"``, ``"anisotropic"``, or ``"color"`` to couple the channels.
+        boundary: What lies outside the frame: ``"unknown"`` (the default, as in a photograph),
+            ``"periodic"``, ``"reflect"`` or ``"zero"``. An operator brings its own.
+        noise: ``"gaussian"``; ``"poisson"``, for the loss ``v - y log v`` of ``v = k∗x``; or
+            ``"impulse"``, for ``|v - y|``.
+        weights: The confidence in each pixel. One of weight 0 is ignored, even if it is NaN.
+        bounds: ``(low, high)`` on the result, enforced inside the solve. Either may be None.
+        spacing: A pixel's length along each blurred axis. Only the ratios count.
+        ndim: The number of blurred axes, where the kernel's shape leaves it open.
+        channel_axis: The axis of the channels, if it is not before the blurred ones.
+        tile: Solve in overlapping tiles of at most this side, to bound the memory.
+        progress: Show a progress bar.
+        callback: Called as ``callback(iteration, x)``, counting from 1. With ``tile``, ``x`` is
+            the current tile.
+        return_info: Return ``(x, info)``, with an `Info`.
+
+    Raises:
+        ValueError: For input that cannot be solved, with the cause and the remedy.
+
+    Examples:
+        >>> sharp = torch.zeros(64, 64)
+        >>> sharp[20:44, 20:44] = 1
+        >>> kernel = tvtorch.kernels.motion(9, 30)
+        >>> blurred = tvtorch.Convolution(kernel)(sharp) + 0.01 * torch.randn(64, 64)
+        >>> restored = tvtorch.deconvolve(blurred, kernel)
+        >>> bool((restored - sharp).norm() < 0.3 * (blurred - sharp).norm())
+        True
+    """
+    if blur is None:
+        raise ValueError("blur is None. Give a kernel or an operator, or call denoise.")
+    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile)
+    loop = LoopOptions(iterations, tol, callback, progress, return_info)
+    loop.check()
+    if not callable(blur):
+        blur = as_tensor(blur, "kernel")
+        check_kernel(blur, kernel_ndim(blur, ndim))
+    container, options = unwrap(image, blur, channel_axis, options)
+    given = Given(weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation))
+    return restore(container, blur, options, loop, given, check=True)
+
+
+@overload
+def denoise(
+    image: ImageT, *, return_info: Literal[False] = False, **options: Unpack[Keywords]
+) -> ImageT: ...
+@overload
+def denoise(
+    image: ImageT, *, return_info: Literal[True], **options: Unpack[Keywords]
+) -> tuple[ImageT, Info]: ...
+@overload
+def denoise(
+    image: ImageT, *, return_info: bool, **options: Unpack[Keywords]
+) -> ImageT | tuple[ImageT, Info]: ...
+def denoise(
+    image: ImageT,
+    *,
+    gamma: Scalar | None = None,
+    noise_std: Scalar | None = None,
+    rho: Scalar | None = None,
+    iterations: int | None = None,
+    tol: float | None = None,
+    relaxation: Scalar | None = None,
+    tv: Variation = "isotropic",
+    boundary: Boundary | None = "reflect",
+    noise: Noise = "gaussian",
+    weights: Array | None = None,
+    bounds: Bounds | None = None,
+    spacing: Sequence[float] | None = None,
+    ndim: int | None = None,
+    channel_axis: int | None = None,
+    tile: TileSize | None = None,
+    progress: bool = False,
+    callback: Callback | None = None,
+    return_info: bool = False,
+) -> ImageT | tuple[ImageT, Info]:
+    """Remove noise, by minimising ``½ Σ weights·(x - y)² + gamma·‖Dx‖``.
+
+    The options are those of `deconvolve`. ``ndim`` is 2 by default, or 1 for a vector. With no
+    blur, every boundary but ``"periodic"`` has the same minimum.
+
+    Examples:
+        >>> step = torch.tensor([0.0, 0.0, 4.0, 4.0])
+        >>> tvtorch.denoise(step, gamma=1.0, iterations=300).round(decimals=2)
+        tensor([0.5000, 0.5000, 3.5000, 3.5000])
+    """
+    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile)
+    loop = LoopOptions(iterations, tol, callback, progress, return_info)
+    loop.check()
+    container, options = unwrap(image, None, channel_axis, options)
+    given = Given(weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation))
+    return restore(container, None, options, loop, given, check=True)

@@ -1,0 +1,95 @@
+"""The one value that carries a TV problem from the checks to the loop."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from tvtorch._admm.monitor import LoopOptions
+from tvtorch._inputs.checks import Extremes
+from tvtorch._inputs.tiles import Tile
+from tvtorch._tv.blur import Blur
+from tvtorch._tv.options import TVOptions
+
+
+class Schedule(NamedTuple):
+    """A parameter: its value or None for the automatic one, times each iteration's factor."""
+
+    value: Any = None
+    factors: Sequence[Tensor | float] = ()
+
+    def scaled(self, base: Tensor) -> list[Tensor]:
+        return [base * factor for factor in self.factors] or [base]
+
+
+class Given(NamedTuple):
+    """What the caller said, in the image's units. `accept` makes each value a tensor that fits."""
+
+    weights: Any
+    noise_std: Any
+    gamma: Schedule
+    rho: Schedule
+    relaxation: Schedule
+
+
+class Parameters(NamedTuple):
+    """What the loop uses, for the image ``(y - offset) / scale``.
+
+    The tensors broadcast to the image. A list has one for all iterations, or one for each.
+    """
+
+    offset: Tensor
+    scale: Tensor
+    data_weight: Tensor  # The factor on the data term, and so on the whole objective.
+    gamma: list[Tensor]
+    rho: list[Tensor]
+    relaxation: list[Tensor]
+    reported: Mapping[str, Tensor]  # In the user's units, by the names that `Info` has.
+    rescales: bool = True  # Or else the offset is 0 and the scale 1.
+
+    def cut(self, tile: Tile) -> "Parameters":
+        return self._replace(
+            offset=tile.cut(self.offset),
+            scale=tile.cut(self.scale),
+            data_weight=tile.cut(self.data_weight),
+            gamma=[tile.cut(value) for value in self.gamma],
+            rho=[tile.cut(value) for value in self.rho],
+            relaxation=[tile.cut(value) for value in self.relaxation],
+        )
+
+
+class Problem(NamedTuple):
+    """An image with all that its solve needs."""
+
+    image: Tensor
+    blur: Blur
+    options: TVOptions
+    loop: LoopOptions
+    given: Given
+    extremes: Extremes | None  # The image's, if they were read.
+    calibrated: Parameters | None = None
+
+    @property
+    def weights(self) -> Tensor | None:
+        return self.given.weights
+
+    @property
+    def parameters(self) -> Parameters:
+        assert self.calibrated is not None, "calibrate comes first"
+        return self.calibrated
+
+    @property
+    def ndim(self) -> int:
+        """How many last axes are solved as one: the blurred ones, and channels that TV couples."""
+        return self.blur.ndim + (self.options.tv == "color")
+
+    def cut(self, tile: Tile) -> "Problem":
+        blur, weights = self.blur, self.weights
+        if blur.kernel is not None:
+            blur = blur._replace(kernel=tile.cut(blur.kernel, self.image.ndim - blur.ndim))
+        return self._replace(
+            image=tile.cut(self.image),
+            blur=blur,
+            given=self.given._replace(weights=None if weights is None else tile.cut(weights)),
+            calibrated=self.parameters.cut(tile),
+        )

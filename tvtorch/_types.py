@@ -1,0 +1,30 @@
+"""The types in public signatures."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+NDArray: TypeAlias = np.ndarray[Any, Any]
+# A result is of the kind that the image was.
+ImageT = TypeVar("ImageT", Tensor, NDArray, "PIL.Image.Image")
+ArrayT = TypeVar("ArrayT", Tensor, NDArray)
+
+Array: TypeAlias = Tensor | NDArray | Sequence[Any]
+Scalar: TypeAlias = Tensor | NDArray | float
+BlurLike: TypeAlias = Array | Callable[[Tensor], Tensor]
+Bounds: TypeAlias = tuple[float | None, float | None]
+Callback: TypeAlias = Callable[[int, Any], object]
+TileSize: TypeAlias = int | Sequence[int]
+
+Backward: TypeAlias = Literal["unroll", "checkpoint", "implicit"]
+Boundary: TypeAlias = Literal["unknown", "periodic", "reflect", "zero"]
+Extension: TypeAlias = Literal["periodic", "reflect", "zero"]
+Noise: TypeAlias = Literal["gaussian", "poisson", "impulse"]
+Profile: TypeAlias = Literal["corners", "center", "diagonal"]
+Regularizer: TypeAlias = Literal["tv1d", "l1", "tv"]
+Variation: TypeAlias = Literal["isotropic", "anisotropic", "color"]
