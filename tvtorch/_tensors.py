@@ -10,9 +10,9 @@ from torch import Tensor
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A real tensor, which shares an array's memory where torch can."""
+    """A real tensor, which shares an array's memory where torch can. A masked value is 0."""
     if not isinstance(value, Tensor):
-        array = np.asarray(value)
+        array = np.asarray(value.filled(0) if isinstance(value, np.ma.MaskedArray) else value)
         if array.dtype.kind not in "biuf":
             kind = array.dtype if isinstance(value, np.ndarray) else type(value).__name__
             raise ValueError(f"{name} is of type {kind}. Give a tensor or array of real numbers.")

@@ -16,6 +16,7 @@ ArrayT = TypeVar("ArrayT", Tensor, NDArray)
 
 Array: TypeAlias = Tensor | NDArray | Sequence[Any]
 Scalar: TypeAlias = Tensor | NDArray | float
+Background: TypeAlias = Scalar | Literal["auto"]
 BlurLike: TypeAlias = Array | Callable[[Tensor], Tensor]
 Bounds: TypeAlias = tuple[float | None, float | None]
 Callback: TypeAlias = Callable[[int, Any], object]
@@ -23,8 +24,11 @@ TileSize: TypeAlias = int | Sequence[int]
 
 Backward: TypeAlias = Literal["unroll", "checkpoint", "implicit"]
 Boundary: TypeAlias = Literal["unknown", "periodic", "reflect", "zero"]
+Encoding: TypeAlias = Literal["srgb", "linear"]
 Extension: TypeAlias = Literal["periodic", "reflect", "zero"]
+Method: TypeAlias = Literal["net", "tv"]
 Noise: TypeAlias = Literal["gaussian", "poisson", "impulse"]
+Prior: TypeAlias = Literal["tv", "hessian", "sparse"]
 Profile: TypeAlias = Literal["corners", "center", "diagonal"]
 Regularizer: TypeAlias = Literal["tv1d", "l1", "tv"]
 Variation: TypeAlias = Literal["isotropic", "anisotropic", "color"]

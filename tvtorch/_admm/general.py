@@ -133,6 +133,7 @@ def admm(
         x, residuals = run_monitored(
             [stage] * count, first, loop, tick, x.ndim - ndim, lambda x: as_result(x, start)
         )
+    x = as_result(x, start)
     return (x, loop.info(residuals, rho=like(rho, x))) if return_info else x
 
 

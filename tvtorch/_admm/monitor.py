@@ -1,19 +1,22 @@
 """Monitoring the loop: residuals, stopping, progress and callbacks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.loop import Iterate, Stage, run
+from tvtorch._operators.grid import GridBlur
 from tvtorch._tensors import check_count, check_range, divide
 
 # The residual below which a picture no longer changes to the eye.
 _SETTLED = 3e-3
 _MOST_ITERATIONS = 2000
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,17 @@ class Info:
         residuals: ``(iterations, ...)``. How far ``z - u`` moved, relative to the size of ``x``.
             An image that has stopped repeats its last value.
         converged: Whether every last residual is within ``tol``, or 0.003 if there is none.
-        gamma: The weight of TV, where there is one.
+        gamma: The weight of the prior, where there is one.
         rho: The ADMM penalty.
         noise_std: The noise level, given or estimated, where there is one.
         feasible: For `kadmm`, whether the subspace of each image reaches the noise ball.
+        prior: The one that served or, where ``prior="auto"`` chose several, one for each image.
+        background: That which was given or found.
+        gain: The factor that gave back the light which the prior took, where there is one.
+        kernel: For `deblur`, the kernel that was given or found.
+        confidence: Where `deblur` found the kernel, how sure it is that each image gains by it,
+            from 0 to 1. An image below 0.5 comes back as it was.
+        grids: There too, for each image, the `GridBlur` that beat one kernel, or None.
     """
 
     iterations: int
@@ -41,6 +51,12 @@ class Info:
     rho: Tensor | None = None
     noise_std: Tensor | None = None
     feasible: Tensor | None = None
+    prior: str | tuple[str, ...] | None = None
+    background: Tensor | None = None
+    gain: Tensor | None = None
+    kernel: Tensor | None = None
+    confidence: Tensor | None = None
+    grids: tuple[GridBlur | None, ...] | None = None
 
 
 class LoopOptions(NamedTuple):
@@ -72,7 +88,9 @@ class LoopOptions(NamedTuple):
 
     def info(self, residuals: Tensor, **values: Tensor | None) -> Info:
         converged = bool((residuals[-1] <= (_SETTLED if self.tol is None else self.tol)).all())
-        known = {name: value.detach() for name, value in values.items() if value is not None}
+        known: dict[str, Any] = {
+            name: value.detach() for name, value in values.items() if value is not None
+        }
         return Info(len(residuals), residuals, converged, **known)
 
     @contextmanager
@@ -87,6 +105,15 @@ class LoopOptions(NamedTuple):
             yield bar.update
 
 
+def shown(items: Sequence[T], unit: str, progress: bool) -> Iterable[T]:
+    """The items, under a progress bar if one is asked for."""
+    if not progress:
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, unit=unit)
+
+
 def run_monitored(
     stages: Sequence[Stage],
     start: Iterate,
@@ -95,7 +122,7 @@ def run_monitored(
     batch_ndim: int,
     to_image: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """Run the loop, and give its ``x`` as an image and the residuals, if they are measured.
+    """Run the loop, and give its ``x`` and the residuals, if they are measured.
 
     Each image keeps the ``x`` at which it met ``tol``, however long its neighbours go on.
     """
@@ -135,7 +162,7 @@ def run_monitored(
         return not running.any()
 
     run(stages, start, monitor)
-    return to_image(result), torch.stack(residuals) if residuals else result.new_empty(0, *batch)
+    return result, torch.stack(residuals) if residuals else result.new_empty(0, *batch)
 
 
 def worst_residuals(histories: Sequence[Tensor]) -> Tensor:

@@ -1,19 +1,25 @@
 """Making each term and solve of a frame in its fused form, or else in its plain one."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from tvtorch import prox
 from tvtorch._admm.loop import Split
 from tvtorch._admm.solves.fourier import FourierSystem
-from tvtorch._admm.solves.fused import FusedFourier
+from tvtorch._admm.solves.fused import FusedDiagonal, FusedFourier
 from tvtorch._admm.solves.system import System
-from tvtorch._admm.terms.fidelity import NOISES
-from tvtorch._admm.terms.fused import FusedGaussian, FusedVariation
+from tvtorch._admm.terms.fidelity import NOISES, saturated, shifted
+from tvtorch._admm.terms.fused import FusedGaussian, FusedNorm, FusedPointwise, FusedVariation
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
 from tvtorch._backends import choice, ops
 from tvtorch._backends.planes import Planes
+from tvtorch._operators.convolution import filtered
 from tvtorch._operators.differences import Differences
-from tvtorch._operators.spectra import is_fast
+from tvtorch._operators.spectra import is_fast, transfer
+from tvtorch._tensors import like
 
 
 class StepFactory:
@@ -22,26 +28,84 @@ class StepFactory:
     def __init__(self, differences: Differences, stationary: bool = False) -> None:
         self.differences, self.stationary = differences, stationary
         self.planes, frame = Planes(differences, stationary), differences.frame
-        plain = differences.slopes != (1, 1) or differences.closed or frame.shape[-1] < 8
-        self.fused = not plain and choice.fused(frame)
-        if self.fused and torch.is_grad_enabled():
-            self.fused = choice.fused(frame, choice.GRADIENTS)
+        usual = type(differences) is Differences and differences.slopes in ((1, 1), (1, 1, 1))
+        self.numba = frame.device.type == "cpu" and differences.ndim == 2
+        self.fused = usual and not differences.closed and self._operators_serve()
 
     def variation(self, threshold: Tensor, kind: str) -> TotalVariation:
         if self.fused and kind != "color":
             return FusedVariation(self.planes, threshold, kind)
+        if self._in_place(choice.STENCIL):
+            return FusedNorm(self.differences, threshold, kind)
         return TotalVariation(self.differences, threshold, kind)
 
-    def data(self, noise: str, y: Tensor, step_size: Tensor) -> Split:
-        if self.fused and noise == "gaussian" and not step_size.requires_grad:
+    def data(
+        self,
+        noise: str,
+        y: Tensor,
+        step_size: Tensor,
+        clipped: Tensor | None = None,
+        background: Tensor | None = None,
+    ) -> Split:
+        """A ``clipped`` pixel says only that the light was at least ``y``.
+
+        The ``background`` was taken off ``y``. Only photon noise depends on it.
+        """
+        if self.fused and noise == "gaussian" and clipped is None and not step_size.requires_grad:
             return FusedGaussian(self.planes, y, step_size)
-        return Proximal(NOISES[noise](y, step_size))
+        if self._in_place(choice.POINTWISE):
+            signed = step_size if clipped is None else torch.where(clipped, -step_size, step_size)
+            shift = like(0.0, y) if background is None else background
+            return FusedPointwise(self.differences.frame, noise, y, signed, shift)
+        if noise == "poisson" and background is not None:
+            step = shifted(NOISES[noise](y + background, step_size), background)
+        else:
+            step = NOISES[noise](y, step_size)
+        return Proximal(step if clipped is None else saturated(step, clipped))
+
+    def box(
+        self, low: Tensor | None, high: Tensor | None, threshold: Tensor | None = None
+    ) -> Split:
+        """Bounds and, with a threshold, the 1-norm."""
+        frame = self.differences.frame
+        if self._in_place(choice.POINTWISE):
+            pairs = (low, -math.inf), (high, math.inf), (threshold, 0.0)
+            values = [like(absent if value is None else value, frame) for value, absent in pairs]
+            return FusedPointwise(frame, "box", *values)
+        if threshold is None:
+            return Proximal(lambda q: prox.project_box(q, low, high))
+        return Proximal(lambda q: prox.project_box(prox.soft_threshold(q, threshold), low, high))
 
     def fourier(self, kernel: Tensor | None) -> System:
         """A kernel's gradient needs the spectra themselves, so torch's FFT serves to learn one."""
         learning = kernel is not None and kernel.requires_grad and torch.is_grad_enabled()
-        if self.fused and not learning and all(is_fast(side) for side in self.differences.shape):
-            kernel = self.differences.frame.new_zeros(1, 1) if kernel is None else kernel.detach()
+        fast = all(is_fast(side) for side in self.differences.shape)
+        if self.fused and (fast or not self.numba) and not learning:
+            absent = self.differences.frame.new_zeros([1] * self.differences.ndim)
+            kernel = absent if kernel is None else kernel.detach()
             otf = ops.call("transfer", {}, self.planes.shared(kernel), self.differences.shape)
             return FusedFourier(self.planes, kernel, otf)
+        if fast and self._in_place(choice.DIAGONAL):
+            return FusedDiagonal(kernel, self.differences)
         return FourierSystem(kernel, self.differences)
+
+    def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
+        """Periodic convolution on the frame."""
+        spectrum = transfer(kernel, self.differences.shape)
+        return lambda x: filtered(x, spectrum, self.differences.ndim)
+
+    def _operators_serve(self) -> bool:
+        frame = self.differences.frame
+        if frame.device.type != "cpu":
+            return choice.operators_serve()
+        if not self.numba:  # A volume has faster steps for inference, and no leaner for training.
+            return torch.is_grad_enabled() and choice.fused(frame)
+        if frame.shape[-1] < 8 or not choice.fused(frame):
+            return False
+        return not torch.is_grad_enabled() or choice.fused(frame, choice.GRADIENTS)
+
+    def _in_place(self, group: choice.Group) -> bool:
+        frame = self.differences.frame
+        return (
+            self.differences.ndim > 1 and not choice.recorded(frame) and choice.fused(frame, group)
+        )

@@ -5,14 +5,20 @@ input. If that fails, for whatever reason, one warning says so and every step st
 """
 
 import importlib
+import importlib.util
+import os
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from tvtorch._backends import portable, trial
 from tvtorch._tensors import is_fake
 
 # A group is a module of kernels, and its function that runs each of them once.
@@ -21,26 +27,83 @@ _CALLS = "tvtorch._backends.cpu.calls"
 STEPS: Group = _CALLS, "warm_up"
 GRADIENTS: Group = _CALLS, "warm_up_gradients"
 TV1D: Group = _CALLS, "warm_up_tv1d"
+_INFERENCE = "tvtorch._backends.cpu.inference"
+POINTWISE: Group = _INFERENCE, "warm_up_pointwise"
+STENCIL: Group = _INFERENCE, "warm_up_stencil"
+DIAGONAL: Group = _INFERENCE, "warm_up_diagonal"
+_TRITON: Group = "tvtorch._backends.cuda.calls", ""
 
+_plain: list[bool] = []
 _failures: list[str] = []
 _tried: set[tuple[Group, bool]] = set()
+_triton_failures: list[str] = []
+_triton_tried: set[tuple[torch.device, torch.dtype, int]] = set()
 
 
 def fused(image: Tensor, group: Group = STEPS) -> bool:
-    """Whether these kernels can serve: on the CPU, in reverse-mode autograd or none.
+    """Whether these kernels of the CPU can serve."""
+    on_cpu = image.device.type == "cpu"
+    return on_cpu and operators_serve() and available(group, image.dtype == torch.float64)
+
+
+def operators_serve() -> bool:
+    """The package's own operators have reverse-mode autograd, and no other transform.
 
     An exported program keeps to plain operators, so that it runs without this package.
     """
-    if image.device.type != "cpu" or torch.compiler.is_exporting():
+    if _plain:
         return False
     try:
-        if torch._C._are_functorch_transforms_active():
-            return False
-        if torch.autograd.forward_ad._current_level >= 0:
-            return False
+        forward = torch.autograd.forward_ad._current_level >= 0
+        return not (
+            torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active() or forward
+        )
     except AttributeError as error:
         return _give_up(error)
-    return available(group, image.dtype == torch.float64)
+
+
+@contextmanager
+def plain() -> Iterator[None]:
+    """Take the plain form of every step, in all threads, to compare with it."""
+    _plain.append(True)
+    try:
+        yield
+    finally:
+        _plain.pop()
+
+
+def take_step(name: str, *arguments: Any) -> Any:
+    """Do an operator's work, in the best form that its planes allow."""
+    planes = min((a for a in arguments if isinstance(a, Tensor) and a.ndim > 2), key=Tensor.dim)
+    if by_numba(planes):
+        return getattr(kernels(), name)(*arguments)
+    if planes.is_cuda and triton_serves(planes.device, planes.dtype, planes.ndim - 1):
+        try:
+            return getattr(kernels(_TRITON), name)(*arguments)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            _give_up_triton(error)
+    return getattr(portable, name)(*arguments)
+
+
+def by_numba(planes: Tensor) -> bool:
+    return planes.device.type == "cpu" and planes.ndim == 3
+
+
+def triton_serves(device: torch.device, dtype: torch.dtype, ndim: int) -> bool:
+    """At its first use, each kernel has to equal the portable step."""
+    if _triton_failures or os.environ.get("TVTORCH_TRITON") == "0" or not _has_triton():
+        return False
+    if (device, dtype, ndim) not in _triton_tried:
+        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+            return False  # The trial reads the host.
+        try:
+            trial.compare(kernels(_TRITON), device, dtype, ndim)
+        except Exception as error:
+            return _give_up_triton(error)
+        _triton_tried.add((device, dtype, ndim))
+    return True
 
 
 def available(group: Group, double: bool) -> bool:
@@ -77,15 +140,32 @@ def _warm_up(group: Group, dtype: torch.dtype) -> None:
         getattr(kernels(group), group[1])(dtype)
 
 
+@cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
 def _give_up(error: Exception) -> bool:
-    if not _failures:
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
-        _failures.append(cause)
-        warnings.warn(
-            f"The compiled CPU kernels cannot be used ({cause}), so plain PyTorch takes over, with "
-            "the same results in about five times as long. Check that Numba works and that its "
-            "cache, NUMBA_CACHE_DIR, can be written.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    return _warn_once(
+        _failures,
+        error,
+        "The compiled CPU kernels cannot be used ({}), so plain PyTorch takes over, with the same "
+        "results in about five times as long. Check that Numba works and that its cache, "
+        "NUMBA_CACHE_DIR, can be written.",
+    )
+
+
+def _give_up_triton(error: Exception) -> bool:
+    return _warn_once(
+        _triton_failures,
+        error,
+        "The Triton kernels cannot be used ({}), so plain PyTorch takes over, with the same "
+        "results. Please report the output of tvtorch doctor. TVTORCH_TRITON=0 silences this.",
+    )
+
+
+def _warn_once(failures: list[str], error: Exception, message: str) -> bool:
+    if not failures:
+        failures.append((str(error).strip() or type(error).__name__).splitlines()[0].rstrip("."))
+        warnings.warn(message.format(failures[0]), RuntimeWarning, stacklevel=4)
     return False

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvtorch._backends import choice
-from tvtorch._operators.differences import Differences
-from tvtorch.prox import group_threshold, soft_threshold
+from tvtorch._backends import choice, portable
+from tvtorch.prox._levels import by_levels
 from tvtorch.prox._tv1d import interpreted, on_host
 
 Gradients = tuple[Tensor | None, ...]
@@ -21,25 +20,29 @@ def call(name: str, work: dict[Any, Any], *arguments: Any) -> Any:
     """Run a step: directly and in the workspace when nothing records it, or else as an operator."""
     if choice.recorded(*arguments[:2]):
         return getattr(torch.ops.tvtorch, name)(*arguments)
-    return getattr(choice.kernels(), name)(*arguments, work)
+    return choice.take_step(name, *arguments, work)
 
 
 def register(
-    name: str, schema: str, fake: Callable[..., Any], group: choice.Group = choice.STEPS
+    name: str, schema: str, fake: Callable[..., Any], group: choice.Group | None = None
 ) -> None:
-    """Make an operator of the group's function. The import waits for the first call."""
+    """Make an operator of a step or, for the CPU alone, of a group's function."""
 
     def kernel(*arguments: Any) -> Any:
+        if group is None:
+            return choice.take_step(name, *arguments)
         return getattr(choice.kernels(group), name)(*arguments)
 
     # Not torch.library.custom_op, whose first call spends over a second importing the compiler.
     torch.library.define(f"tvtorch::{name}", schema)
-    torch.library.impl(f"tvtorch::{name}", "cpu", kernel)
+    torch.library.impl(f"tvtorch::{name}", "default" if group is None else "cpu", kernel)
     torch.library.register_fake(f"tvtorch::{name}", fake)
 
 
 def _tv1d(signal: Tensor, weight: Tensor) -> Tensor:
-    """`prox.tv1d` on any device. Its algorithm is sequential, so it runs on the host."""
+    """`prox.tv1d`, by a sequential algorithm on the CPU and a parallel one elsewhere."""
+    if signal.device.type != "cpu":
+        return by_levels(signal, weight)
     compiled = choice.available(choice.TV1D, signal.dtype == torch.float64)
     return on_host(signal, weight, choice.kernels().tv1d if compiled else interpreted)
 
@@ -57,6 +60,8 @@ def _blank_solve(rhs: Any, offset: Any, target: Any, *rest: Any) -> tuple[Tensor
 
 
 def _blank_spectrum(planes: Tensor, shape: Sequence[int]) -> Tensor:
+    if not choice.by_numba(planes):
+        return planes.new_empty(planes.shape[0], *shape[:-1], shape[-1] // 2 + 1, 2)
     return planes.new_empty(planes.shape[0], shape[1] // 16 + 1, shape[0], 16)
 
 
@@ -116,7 +121,7 @@ def _solve_backward(
     grad_x = rho.new_zeros(ctx.shape) if grad_x is None else grad_x
     grad_excess = grad_excess if len(excess) else None
     if grad_excess is not None:
-        D = Differences(grad_x, (1, 1), None)
+        D = portable.differences(grad_x)
         grad_x = grad_x - D.adjoint(D(grad_excess))
     if not ctx.given[2]:
         grad_blurred = None
@@ -128,12 +133,15 @@ def _solve_backward(
     if len(excess) and not torch.is_grad_enabled():
         grad_rhs, grad_rho = torch.ops.tvtorch.solve_backward(g, excess, rho)
     else:
-        grad_rhs, grad_rho = rho[:, None, None] * g, _dot(g, excess) if len(excess) else None
+        grad_rhs, grad_rho = (
+            portable.each(rho, g) * g,
+            portable.dot(g, excess) if len(excess) else None,
+        )
     grad_rhs = grad_rhs if grad_excess is None else grad_rhs + grad_excess
     images = [
         grad if on else None for grad, on in zip((grad_rhs, g, blurred), ctx.given, strict=True)
     ]
-    return *images, None, None, grad_rho, None if x is None else -_dot(g, x), None
+    return *images, None, None, grad_rho, None if x is None else -portable.dot(g, x), None
 
 
 def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -144,23 +152,9 @@ def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...
 
 
 def _variation_backward(ctx: Any, grad_after: Tensor, grad_rhs: Tensor) -> Gradients:
-    before, after, old, new, alpha = saved = ctx.saved_tensors
-    if not torch.is_grad_enabled():
-        backward = torch.ops.tvtorch.variation_step_backward
-        return *backward(grad_after, grad_rhs, *saved, ctx.extent, ctx.isotropic), None, None, None
-
-    D = Differences(grad_rhs, (1, 1), tuple(ctx.extent))
-    shrink = group_threshold if ctx.isotropic else soft_threshold
-
-    def project(q: Tensor, threshold: Tensor) -> Tensor:
-        return D.counted(q) - shrink(D.counted(q), threshold)
-
-    rate, incoming = alpha[:, None, None], D(grad_rhs)
-    through_new, grad_new = torch.func.vjp(project, after, new)[1](-2 * incoming)
-    g = grad_after + incoming + through_new
-    through_old, grad_old = torch.func.vjp(project, before, old)[1](rate * g)
-    grad_before, grad_alpha = (1 - rate) * g + through_old, _dot(g, after - before).sum(0) / alpha
-    return D.adjoint(rate * g), grad_before, grad_old, grad_new, grad_alpha, None, None, None
+    steps: Any = portable if torch.is_grad_enabled() else torch.ops.tvtorch
+    arguments = grad_after, grad_rhs, *ctx.saved_tensors, ctx.extent, ctx.isotropic
+    return *steps.variation_step_backward(*arguments), None, None, None
 
 
 def _keep_fidelity(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
@@ -169,18 +163,9 @@ def _keep_fidelity(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, .
 
 
 def _fidelity_backward(ctx: Any, grad_after: Tensor, grad_rhs: Tensor) -> Gradients:
-    before, after, share, alpha = saved = ctx.saved_tensors
-    if not torch.is_grad_enabled():
-        *grads, grad_alpha = torch.ops.tvtorch.fidelity_step_backward(grad_after, grad_rhs, *saved)
-        return *grads, None, grad_alpha
-    g = grad_after + (1 - 2 * share) * grad_rhs
-    grad_gx = alpha[:, None, None] * g
-    grad_before, grad_y = g - (1 - share) * grad_gx, share * (2 * grad_rhs - grad_gx)
-    return grad_gx, grad_before, grad_y, None, _dot(g, after - before) / alpha
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((-2, -1))
+    steps: Any = portable if torch.is_grad_enabled() else torch.ops.tvtorch
+    *grads, grad_alpha = steps.fidelity_step_backward(grad_after, grad_rhs, *ctx.saved_tensors)
+    return *grads, None, grad_alpha
 
 
 for _name, _backward, _keep in (

@@ -1,4 +1,4 @@
-"""Images as the fused steps take them: a stack of planes, with one coefficient for each."""
+"""Images as the fused steps take them: a stack of planes or volumes, each with its coefficients."""
 
 import math
 from typing import Any
@@ -17,17 +17,20 @@ class Planes:
     def __init__(self, differences: Differences, stationary: bool) -> None:
         self.differences, self.stationary = differences, stationary
         self.shape = differences.frame.shape
-        self.stack = math.prod(self.shape[:-2]), *self.shape[-2:]
+        self.batch, self.sides = self.shape[: -differences.ndim], differences.shape
+        self.stack = math.prod(self.batch), *self.sides
         self.work: dict[Any, Any] = {}
 
     def stacked(self, image: Tensor) -> Tensor:
-        return image if image.ndim == 3 else image.reshape(*self.stack)
+        return image if len(self.batch) == 1 else image.reshape(*self.stack)
 
     def shared(self, image: Tensor) -> Tensor:
         """One plane if all images share it, and otherwise one for each."""
-        if image.shape[:-2].numel() > 1:
-            image = image.expand(*self.shape[:-2], -1, -1)
-        return image.reshape(-1, *image.shape[-2:]).contiguous()
+        own = image.shape[-len(self.sides) :]
+        if image.numel() > own.numel():
+            image = image.expand(*self.batch, *own)
+        return image.reshape(-1, *own).contiguous()
 
     def per_plane(self, value: Tensor) -> Tensor:
-        return (value if self.stack[0] == 1 else value.expand(*self.shape[:-2], 1, 1)).reshape(-1)
+        ones = [1] * len(self.sides)
+        return (value if self.stack[0] == 1 else value.expand(*self.batch, *ones)).reshape(-1)

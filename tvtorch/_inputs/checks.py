@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tvtorch._tensors import as_tensor, like, readable
 from tvtorch._types import Bounds
+from tvtorch._warnings import warn
 
 # The least and the greatest value.
 Extremes = tuple[float, float]
@@ -106,3 +107,23 @@ def finite_bounds(bounds: Bounds | None) -> Bounds:
         None if low is None or low == -math.inf else float(low),
         None if high is None or high == math.inf else float(high),
     )
+
+
+def checked_saturation(level: Any) -> float:
+    try:
+        number = float(level)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if math.isnan(number) or isinstance(level, bool | str):
+        raise ValueError(f"saturation is {level!r}. Give the one level at which pixels clip.")
+    return number
+
+
+def warn_if_all_clipped(image: Tensor, saturation: float | None) -> None:
+    if saturation is None or image.numel() == 0 or not readable(image):
+        return
+    if (like(image, image) >= saturation).float().mean() > 0.9:
+        warn(
+            f"saturation is {saturation:g}, which nearly every pixel reaches, so little is left to "
+            "restore from. Give the level in the image's own units."
+        )

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import Info, LoopOptions
-from tvtorch._inputs.checks import check_channels_first
+from tvtorch._inputs.checks import check_channels_first, fit_map
+from tvtorch._inputs.holes import interpolated
 from tvtorch._tensors import as_result, as_tensor, like
+from tvtorch._warnings import warn
 
 _PIL_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16L", "I;16B")
 
@@ -44,6 +46,31 @@ class Container:
                 )
             self._axes = channel_axis % count, count - ndim - 1
             self.tensor = self.tensor.movedim(*self._axes)
+        masked = isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image)
+        self.valid = self.beside("mask", ~image.mask) if masked else None
+        if self.valid is not None and not self.valid.any():
+            raise ValueError("The image is masked everywhere. Unmask some pixels.")
+
+    @property
+    def names_channels(self) -> bool:
+        return self._axes is not None
+
+    def weights(self, given: Any) -> Tensor | None:
+        """The caller's weights, and 0 wherever the image was masked."""
+        weights = self.beside("weights", given)
+        if weights is None or self.valid is None:
+            return self.valid if weights is None else weights
+        return fit_map("weights", weights, self.tensor) * self.valid
+
+    def filled(self, solver: str) -> Tensor:
+        """The image for a solver that has no weights: masked pixels follow their neighbours."""
+        if self.valid is None:
+            return self.tensor
+        warn(
+            f"{solver} has no weights, so the masked pixels are filled in from their neighbours. "
+            "tvtorch.deconvolve ignores them exactly."
+        )
+        return interpolated(like(self.tensor, self.tensor), self.valid)
 
     def recording(self) -> AbstractContextManager[Any]:
         """Switch autograd off where the result could not carry a gradient."""
@@ -90,7 +117,7 @@ class Container:
         if info is None:
             return self.wrap(result)
         changes: dict[str, Any] = {}
-        for name in ("gamma", "rho", "noise_std"):
+        for name in ("gamma", "rho", "noise_std", "background", "gain"):
             value = getattr(info, name)
             if value is not None and value.numel() == 1:
                 changes[name] = value.reshape(())

@@ -17,7 +17,8 @@ from torch import Tensor
 from tvtorch._tensors import divide, last, like, root
 
 _FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
-_BAND = (0.3, 0.75)  # Radial frequency, where 1 is the finest along an axis.
+# Of the radial frequency, where 1 is the finest along an axis. The ends belong to it.
+_SQUARED_BAND = (0.3**2 - 1e-6, 0.75**2 + 1e-6)
 _FLATTEST = 0.2
 # The mean absolute deviation of a usual photograph in [0, 1], which so has a scale of about 1.
 _USUAL_DEVIATION = 0.16
@@ -48,8 +49,12 @@ def measure(
     weights: Tensor | None = None,
     noise: str = "gaussian",
     bands: bool = True,
+    robust: bool = False,
 ) -> Statistics:
-    """Without ``bands``, noise and detail are left at 0."""
+    """Without ``bands``, noise and detail are left at 0.
+
+    With ``robust``, photon noise is not taken for stronger where stars fill the finest band.
+    """
     values = like(_blocks(image, ndim), image)
     sides = values.shape[-2:]
     values = values.flatten(-2)
@@ -77,6 +82,11 @@ def measure(
         detail = divide(_mean(root(coarse) * share), _mean(share))
         if noise == "poisson":
             variance = divide(_mean(fine), _mean(share))
+            if robust:
+                level = values.mean(-1, keepdim=True)
+                gains = divide(divide(fine, share), level)
+                usual = _typical(gains, like(gains > 0, gains) * share, count) * mean
+                variance = torch.minimum(variance, 1.5 * usual)
         else:
             flattest = _flattest(coarse, _trusted(values, middle, share))
             variance = _typical(divide(middle, share), flattest, count)
@@ -125,20 +135,21 @@ def _unlike_outliers(values: Tensor) -> Tensor:
     return distance <= 7.5 * distance.sort().values[..., middle * 3 // 4, None]
 
 
-def _band_powers(values: Tensor, sides: torch.Size) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _band_powers(values: Tensor, sides: torch.Size) -> tuple[Tensor, Tensor, Tensor, int]:
     """Each block's mean DCT power below, in and above the band, and the band's size."""
-    cosines, frequencies = [], []
+    cosines, squares = [], []
     for side in sides:
         index = like(torch.arange(side, device=values.device), values)
         cosines.append(F.normalize(torch.cos(index[:, None] * (index + 0.5) * (math.pi / side))))
-        frequencies.append(index / side)
-    radius = torch.hypot(frequencies[0][:, None], frequencies[1]).flatten()
-    low, high = _BAND
-    bands = [(radius > 0) & (radius < low), (radius >= low) & (radius <= high), radius > high]
+        squares.append((index / side).square())
+    square, (low, high) = (squares[0][:, None] + squares[1]).flatten(), _SQUARED_BAND
+    bands = [(square > 0) & (square < low), (square >= low) & (square <= high), square > high]
     members = like(torch.stack(bands, 1), values)
-    counts = members.sum(0).clamp_min(1)
-    powers = (values @ torch.kron(*cosines).T).square() @ (members / counts)
-    return powers[..., :1], powers[..., 1:2], powers[..., 2:], counts[1]
+    powers = (values @ torch.kron(*cosines).T).square() @ (members / members.sum(0).clamp_min(1))
+    rows, columns = (int(side) for side in sides)
+    radii = [(i / rows) ** 2 + (j / columns) ** 2 for i in range(rows) for j in range(columns)]
+    count = max(len([radius for radius in radii if low <= radius <= high]), 1)
+    return powers[..., :1], powers[..., 1:2], powers[..., 2:], count
 
 
 def _trusted(values: Tensor, power: Tensor, share: Tensor) -> Tensor:
@@ -151,7 +162,7 @@ def _trusted(values: Tensor, power: Tensor, share: Tensor) -> Tensor:
     usable, flat = within & (share >= 0.6 * share.amax(-2, keepdim=True)), power < 1e-11
     noiseless = 2 * (usable & flat).sum(-2, keepdim=True) > usable.sum(-2, keepdim=True)
     usable = usable & (noiseless | ~flat)
-    return torch.where(usable.any(-2, keepdim=True), usable, share > 0)
+    return usable | (~usable.any(-2, keepdim=True) & (share > 0))
 
 
 def _flattest(coarse: Tensor, trusted: Tensor) -> Tensor:
@@ -163,7 +174,8 @@ def _flattest(coarse: Tensor, trusted: Tensor) -> Tensor:
     return torch.zeros_like(taper).scatter(-2, order, taper)
 
 
-def _typical(power: Tensor, weights: Tensor, count: Tensor) -> Tensor:
+def _typical(power: Tensor, weights: Tensor, count: int) -> Tensor:
     """A geometric mean, which texture sways little, less the bias of the chi-square's logarithm."""
     logarithm = divide(_mean(weights * (power + 1e-14).log()), _mean(weights))
-    return torch.exp(logarithm - torch.digamma(count / 2) + torch.log(count / 2))
+    digamma = (math.lgamma(count / 2 + 1e-5) - math.lgamma(count / 2 - 1e-5)) / 2e-5
+    return logarithm.exp() * (count / 2 * math.exp(-digamma))

@@ -90,6 +90,13 @@ def tiles(
     return [Tile(choice, shape) for choice in itertools.product(*spans)]
 
 
+def each_image(shape: Sequence[int], ndim: int) -> list[Tile]:
+    """A tile for each image of a batch."""
+    spans = [[Span(i, i + 1, (i, i + 1)) for i in range(side)] for side in shape[:-ndim]]
+    spans += [[Span(0, side, (0, side))] for side in shape[-ndim:]]
+    return [Tile(choice, shape) for choice in itertools.product(*spans)]
+
+
 def _even_parts(length: int, most: int) -> list[tuple[int, int]]:
     count = -(-length // most)
     return [(length * i // count, length * (i + 1) // count) for i in range(count)]

@@ -108,8 +108,8 @@ def kadmm(
     check_options(loop, order, regularizer, bounds, tau, rho, relaxation)
     container = Container(image, channel_axis, 2)
     container.check_channels_first()
-    y, noise = container.tensor, container.beside("noise_std", noise_std)
-    check_shape(y, 2, 2)
+    check_shape(container.tensor, 2, 2)
+    y, noise = container.filled("kadmm"), container.beside("noise_std", noise_std)
     check_values(y)
     check_range("noise_std", noise, zero=True)
     if readable(y):

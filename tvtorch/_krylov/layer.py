@@ -115,8 +115,8 @@ class KADMM(SolverLayer):
         """Restore the image. What is given here stands in for the layer's own, in this call."""
         container = Container(image, self.channel_axis, 2)
         container.check_channels_first()
-        y = container.tensor
-        check_shape(y, 2, 2)
+        check_shape(container.tensor, 2, 2)
+        y = container.filled("KADMM")
         operator = solver.as_operator(self._blur_for(blur), check=False)
         loop = container.with_callback(self._loop._replace(return_info=return_info))
         noise_std = self.noise_std if noise_std is None else noise_std

@@ -122,6 +122,7 @@ def solve(
             return to_image(solution(stages, start, backward)), feasible, None
         with loop.bar(count) as tick:
             x, residuals = run_monitored(stages, start, loop, tick, y.ndim - 2, to_image)
+        x = to_image(x)
     if not loop.return_info:
         return x, feasible, None
     used = {"rho": rho[0], "noise_std": noise, "feasible": feasible[..., 0, 0]}

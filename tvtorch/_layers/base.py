@@ -121,13 +121,13 @@ class SolverLayer(nn.Module):
             "logit_relaxation", "relaxation", (precise(relaxation, "relaxation") / 2).logit()
         )
 
-    def _hold_fixed(self, name: str, value: Any) -> None:
+    def _hold_fixed(self, name: str, value: Any, signed: bool = False) -> None:
         if value is None:
             setattr(self, name, None)  # torch.export miscounts buffers that are None.
             return
         tensor = torch.tensor(float(value)) if isinstance(value, int | float) else value
         tensor = as_tensor(tensor, name)
-        check_range(name, like(tensor, tensor), zero=True)
+        check_range(name, like(tensor, tensor).abs() if signed else like(tensor, tensor), zero=True)
         hold(self, name, tensor)
 
     def _relaxations(self, image: Tensor, ndim: int) -> list[Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from tvtorch._admm.solves.conjugate import conjugate_gradients
 from tvtorch._net.unet import CONDITION
-from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
+from tvtorch._operators.spectra import around_origin, fast_length, laplacian, power, transfer
 from tvtorch._tensors import full_precision, like
 
 _HIDDEN = 16
@@ -89,7 +89,7 @@ class Corrector(nn.Module):
         direction = otf * (gain + 0.01 * rho * fineness).rsqrt()
         sensitivity = direction * total.rsqrt()
 
-        spectra = transfer(_around_origin(correlations, shape), shape)
+        spectra = transfer(around_origin(correlations, shape), shape)
         found, left = spectra[:, :1] * direction.conj() * total.sqrt(), spectra[:, 1:].real.asinh()
         level = found.real.asinh()
         scatter = F.avg_pool2d(found.imag.square(), 5, 1, 2, count_include_pad=False)
@@ -99,7 +99,7 @@ class Corrector(nn.Module):
         weights = _two_layers(bands, self.bands, shifts, self.weights)
 
         def taps(magnitude: Tensor, phase: Tensor) -> Tensor:
-            return pixels * _around_origin(
+            return pixels * around_origin(
                 _real(torch.complex(magnitude, phase) * sensitivity), sides
             )
 
@@ -166,14 +166,6 @@ def _real(spectrum: Tensor) -> Tensor:
     """``irfft2``, which is defined only for a Hermitian spectrum, of any half spectrum."""
     columns = torch.fft.ifft(spectrum, dim=-2)
     return torch.fft.irfft(torch.complex(columns.real, F.pad(columns.imag[..., 1:-1], (1, 1))))
-
-
-def _around_origin(image: Tensor, sides: tuple[int, ...]) -> Tensor:
-    """The window of a periodic image whose centre is index 0."""
-    for axis, side in zip((-2, -1), sides, strict=True):
-        places = torch.arange(side, device=image.device) - side // 2
-        image = image.index_select(axis, places % image.shape[axis])
-    return image
 
 
 def _total(image: Tensor) -> Tensor:

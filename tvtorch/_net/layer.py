@@ -1,6 +1,5 @@
 """`DeconvNet`."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -18,7 +17,9 @@ from tvtorch._layers import storage
 from tvtorch._net.corrector import Corrector
 from tvtorch._net.stages import DESCRIPTORS, restore_planes
 from tvtorch._net.unet import CONDITION, PriorNetwork
+from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.convolution import Convolution
+from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._operators.kernel import check_kernel, fitted, kernel_ndim
 from tvtorch._tensors import as_tensor, check_count, check_range, full_precision, like, readable
 from tvtorch._types import (
@@ -27,17 +28,12 @@ from tvtorch._types import (
     Scalar,
     TileSize,
 )
+from tvtorch._warnings import warn
 
 _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
 # The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
 _WIDEST_KERNEL = 55
-# An orthonormal change to brightness and two colour differences, which keeps noise white.
-_OPPONENT = (
-    (3**-0.5, 3**-0.5, 3**-0.5),
-    (2**-0.5, 0.0, -(2**-0.5)),
-    (6**-0.5, -2 * 6**-0.5, 6**-0.5),
-)
 
 
 class DeconvNet(storage.Storable):
@@ -98,34 +94,47 @@ class DeconvNet(storage.Storable):
         kernel = _planar_kernel(blur)
         container = Container(image, channel_axis, 2)
         container.check_channels_first()
-        y = container.tensor
-        check_shape(y, 2, 2)
+        check_shape(container.tensor, 2, 2)
+        y = container.filled("DeconvNet")
         noise = container.beside("noise_std", noise_std)
         checking = not self.training and y.device.type == "cpu" and readable(y)
         if checking:
             check_values(y)
             check_kernel(kernel, 2)
+            warn_if_misread(kernel, 2)
             check_range("noise_std", noise, zero=True)
         with container.recording():
-            with full_precision(y):
-                kernel = fitted(kernel, y, 2)
-                color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
-                mean, scale, sigma = _units(y, noise, color)
-            if checking:
-                _warn_if_untrained(sigma, kernel)
-            # Noise above the trained range is read as low contrast, and that below it as the least.
-            scale = scale * (sigma / _MOST_NOISE).clamp_min(1)
-            sigma = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
+            return container.wrap(
+                self._restore_tiles(y, kernel, noise, tile, correct_kernel, checking)
+            )
 
-            result = y.new_zeros(y.shape, dtype=mean.dtype)
-            group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
-            for piece in tiles(y.shape, kernel.shape[-2:], tile, 2 + color, group=group, margin=32):
-                offset, unit = piece.cut(mean), piece.cut(scale)
-                part = (like(piece.cut(y), y) - offset) / unit
-                problem = part, piece.cut(kernel, y.ndim - 2), piece.cut(sigma)
-                part = self._restore(*problem, color, correct_kernel)
-                piece.add(result, offset.addcmul(part, unit))
-        return container.wrap(result)
+    def _restore_tiles(
+        self,
+        y: Tensor,
+        kernel: Tensor,
+        noise: Tensor | None,
+        tile: TileSize | None,
+        correct: bool,
+        checking: bool = False,
+    ) -> Tensor:
+        with full_precision(y):
+            kernel = fitted(kernel, y, 2)
+            color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
+            mean, scale, sigma = _units(y, noise, color)
+        if checking:
+            _warn_if_untrained(sigma, kernel)
+        # Noise above the trained range is read as low contrast, and that below it as the least.
+        scale = scale * (sigma / _MOST_NOISE).clamp_min(1)
+        sigma = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
+
+        result = y.new_zeros(y.shape, dtype=mean.dtype)
+        group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
+        for part in tiles(y.shape, kernel.shape[-2:], tile, 2 + color, group=group, margin=32):
+            offset, unit = part.cut(mean), part.cut(scale)
+            image = (like(part.cut(y), y) - offset) / unit
+            x = self._restore(image, part.cut(kernel, y.ndim - 2), part.cut(sigma), color, correct)
+            part.add(result, offset.addcmul(x, unit))
+        return result
 
     def extra_repr(self) -> str:
         return f"stages={self.stages}, width={self.width}"
@@ -184,7 +193,7 @@ class DeconvNet(storage.Storable):
         self, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool, correct: bool
     ) -> Tensor:
         """Channels that are restored apart grow colour fringes, so their differences are."""
-        y = _mixed(_OPPONENT, y) if color else y
+        y = to_opponent(y) if color else y
         planes = [
             value.expand(*y.shape[:-2], -1, -1).reshape(-1, 1, *value.shape[-2:])
             for value in (y, kernel, sigma)
@@ -195,7 +204,7 @@ class DeconvNet(storage.Storable):
         groups = zip(*(value.split(step) for value in planes), strict=True)
         parts = [self._restore_planes(part, k, s, correct) for part, k, s in groups]
         x = torch.cat(parts).view(y.shape)
-        return _mixed(tuple(zip(*_OPPONENT, strict=True)), x) if color else x
+        return from_opponent(x) if color else x
 
     def _restore_planes(self, y: Tensor, kernel: Tensor, sigma: Tensor, correct: bool) -> Tensor:
         def embed(descriptors: Tensor) -> Tensor:
@@ -238,11 +247,6 @@ def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Te
     return found.mean, scale, noise / scale
 
 
-def _mixed(matrix: Sequence[Sequence[float]], image: Tensor) -> Tensor:
-    red, green, blue = image.unbind(-3)
-    return torch.stack([a * red + b * green + c * blue for a, b, c in matrix], -3)
-
-
 def _warn_if_untrained(sigma: Tensor, kernel: Tensor) -> None:
     if max(kernel.shape[-2:]) > _WIDEST_KERNEL:
         cause = f"The kernel is wider than {_WIDEST_KERNEL} pixels"
@@ -252,5 +256,4 @@ def _warn_if_untrained(sigma: Tensor, kernel: Tensor) -> None:
         cause = "The image has almost no noise"
     else:
         return
-    message = f"{cause}, which is outside DeconvNet's training. tvtorch.deconvolve may do better."
-    warnings.warn(message, stacklevel=5)
+    warn(f"{cause}, which is outside DeconvNet's training. tvtorch.deconvolve may do better.")

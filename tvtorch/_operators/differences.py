@@ -1,10 +1,15 @@
-"""The forward differences ``D`` that total variation penalises."""
+"""The operators ``D`` whose norm a prior penalises: first differences, second ones, or none."""
+
+import itertools
 
 import torch
 from torch import Tensor
 
 from tvtorch._operators.spectra import laplacian
 from tvtorch._tensors import along, last
+
+# One component of ``D``: the weight of the pixel at each offset.
+Stencil = dict[tuple[int, ...], float]
 
 
 class Differences:
@@ -37,9 +42,9 @@ class Differences:
         It is made late, since the fused steps need none.
         """
         if self.extent is not None and self._penalised is None:
-            masks = [self._mask(self.extent, component) for component in last(self.ndim)]
+            masks = [self._mask(stencil) for stencil in self.stencils()]
             ones = (1,) * (self.frame.ndim - self.ndim)
-            mask = torch.stack(masks).view(self.ndim, *ones, *self.shape)
+            mask = torch.stack(masks).view(len(masks), *ones, *self.shape)
             self._penalised = mask.to(self.frame.dtype)
         return self._penalised
 
@@ -62,12 +67,76 @@ class Differences:
         """Those of ``DᵀD``, as the FFT or the DCT orders them."""
         return laplacian(self.frame, self.shape, self.slopes, cosine=self.closed)
 
+    def stencils(self) -> list[Stencil]:
+        return [
+            {self._offsets(axis): self.slopes[axis], self._offsets(): -self.slopes[axis]}
+            for axis in last(self.ndim)
+        ]
+
+    def penalised_range(self, stencil: Stencil) -> list[tuple[int, int]]:
+        """Along each axis, where the stencil lies within the extent."""
+        if self.extent is None:
+            return [(0, side) for side in self.shape]
+        reaches = zip(zip(*stencil, strict=True), self.extent, strict=True)
+        return [(-min(at), max(side - max(at), -min(at))) for at, side in reaches]
+
+    def _offsets(self, *axes: int, step: int = 1) -> tuple[int, ...]:
+        return tuple(step * (axis in axes) for axis in last(self.ndim))
+
     def _scaled(self, part: Tensor, axis: int) -> Tensor:
         return part if self.slopes[axis] == 1 else part * self.slopes[axis]
 
-    def _mask(self, extent: tuple[int, ...], component: int) -> Tensor:
+    def _mask(self, stencil: Stencil) -> Tensor:
         mask = torch.ones((), dtype=torch.bool, device=self.frame.device)
-        for axis in last(self.ndim):
+        for axis, (first, stop) in zip(last(self.ndim), self.penalised_range(stencil), strict=True):
             index = torch.arange(self.shape[axis], device=self.frame.device)
-            mask = mask & along(index < extent[axis] - (axis == component), axis)
+            mask = mask & along((index >= first) & (index < stop) if first else index < stop, axis)
         return mask
+
+
+class SecondDifferences(Differences):
+    """The Hessian's distinct entries, weighted so that their length is its Frobenius norm."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.stack([self._filtered(x, stencil, -1) for stencil in self.stencils()])
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        pairs = zip(field.unbind(), self.stencils(), strict=True)
+        parts = [self._filtered(part, stencil, 1) for part, stencil in pairs]
+        return sum(parts[1:], parts[0])
+
+    def eigenvalues(self) -> Tensor:
+        return super().eigenvalues().square()
+
+    def stencils(self) -> list[Stencil]:
+        at, stencils = self._offsets, []
+        for a, b in itertools.combinations_with_replacement(last(self.ndim), 2):
+            weight = self.slopes[a] * self.slopes[b] * (1 if a == b else 2**0.5)
+            if a == b:
+                stencils.append({at(a, step=-1): weight, at(): -2 * weight, at(a): weight})
+            else:
+                stencils.append({at(): weight, at(a): -weight, at(b): -weight, at(a, b): weight})
+        return stencils
+
+    def _filtered(self, x: Tensor, stencil: Stencil, sign: int) -> Tensor:
+        total = x * stencil[self._offsets()]
+        for offsets, weight in stencil.items():
+            if moves := {axis - self.ndim: sign * at for axis, at in enumerate(offsets) if at}:
+                total = total.add(x.roll(list(moves.values()), list(moves)), alpha=weight)
+        return total
+
+
+class Identity(Differences):
+    """For the solve beside a prior on the pixels themselves."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x[None]
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return field[0]
+
+    def eigenvalues(self) -> Tensor:
+        return self.frame.new_ones(())
+
+
+PRIORS = {"tv": Differences, "hessian": SecondDifferences, "sparse": Identity}

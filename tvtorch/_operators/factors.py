@@ -56,7 +56,9 @@ class Factor(nn.Module):
                 return kept
         with torch.inference_mode(False), torch.no_grad():
             matrix = self.matrix(x).detach()
-            eigenvalues, vectors = torch.linalg.eigh(matrix.T @ matrix)
+            normal = matrix.T @ matrix
+            found = torch.linalg.eigh(normal.cpu() if x.is_mps else normal)  # Apple's has no eigh.
+            eigenvalues, vectors = (part.to(x.device) for part in found)
         if keep:
             self._spectral = values, values._version, (eigenvalues, vectors)
         return eigenvalues, vectors

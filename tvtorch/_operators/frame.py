@@ -37,7 +37,7 @@ class Frame(NamedTuple):
     def embed(self, image: Tensor, boundary: str = "nearest") -> Tensor:
         """The image continued over the frame, along the axes that it has in full."""
         for axis in reversed(last(len(self.image))):
-            if self.shape[axis] != self.image[axis] == image.shape[axis]:
+            if image.ndim and self.shape[axis] != self.image[axis] == image.shape[axis]:
                 image = extend(image, self._positions(axis, image), axis, boundary)
         return image
 

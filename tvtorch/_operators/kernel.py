@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._tensors import as_tensor, last, like, readable
 
 
@@ -90,6 +91,7 @@ class Kernel(nn.Module):
         self.ndim = kernel_ndim(kernel, ndim)
         self.learned = False
         check_kernel(kernel, self.ndim)
+        warn_if_misread(kernel, self.ndim)
         hold(self, "values", kernel)
 
     def learn(self) -> None:

@@ -42,6 +42,14 @@ def transfer(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     return torch.fft.rfftn(wrapped(kernel, shape), dim=last(len(shape)))
 
 
+def around_origin(image: Tensor, sides: tuple[int, ...]) -> Tensor:
+    """The window of a periodic image whose centre is index 0."""
+    for axis, side in zip((-2, -1), sides, strict=True):
+        places = torch.arange(side, device=image.device) - side // 2
+        image = image.index_select(axis, places % image.shape[axis])
+    return image
+
+
 def power(spectrum: Tensor) -> Tensor:
     """``|K|²``, whose gradient is finite at 0."""
     return torch.view_as_real(spectrum).square().sum(-1)

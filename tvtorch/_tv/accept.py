@@ -8,9 +8,17 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import LoopOptions
-from tvtorch._inputs.checks import check_shape, check_values, fit_map, fit_per_image
+from tvtorch._inputs.checks import (
+    check_shape,
+    check_values,
+    finite_bounds,
+    fit_map,
+    fit_per_image,
+    warn_if_all_clipped,
+)
 from tvtorch._inputs.containers import Container
-from tvtorch._tensors import check_range, like, readable
+from tvtorch._tensors import check_choice, check_range, like, readable
+from tvtorch._tv.background import background_of
 from tvtorch._tv.blur import blur_ndim, describe
 from tvtorch._tv.options import TVOptions
 from tvtorch._tv.problem import Given, Problem, Schedule
@@ -42,10 +50,13 @@ def accept(
 ) -> Problem:
     """Shapes are always checked. Values are read on the host only to ``check`` them."""
     image, extremes = container.tensor, None
+    if isinstance(given.background, str):
+        options = replace(options, finds_background=True)
     given = _laid_out(given, container)
     if check:
         given = _checked(given)
         extremes = check_values(image, given.weights, options.noise)
+        warn_if_all_clipped(image, options.saturation)
     ndim = blur_ndim(blur, options.ndim, image.ndim)
     problem_ndim = ndim + (options.tv == "color")
     check_shape(image, ndim, problem_ndim)
@@ -54,26 +65,60 @@ def accept(
         for axis in range(image.ndim - ndim, image.ndim):
             torch._dynamo.mark_static(image, axis)
     given = _fitted(given, image, ndim, problem_ndim)
-    weighted, may_read = given.weights is not None, check and readable(image)
+    weighted = given.weights is not None or options.saturation is not None
+    # Only first differences are diagonal by DCT, which reading the kernel would allow.
+    may_read = check and readable(image) and options.prior == "tv"
     described = describe(blur, image, options, ndim, weighted=weighted, may_read=may_read)
-    return Problem(image, described, options, container.with_callback(loop), given, extremes)
+    loop = container.with_callback(loop)
+    problem = Problem(
+        image, described, options, loop, given, extremes, _keeps_light(options, given)
+    )
+    if options.finds_background and given.background is None:
+        problem = problem._replace(given=given._replace(background=background_of(problem)))
+    if check and given.background is not None:
+        _check_background(given.background, options)
+    return problem
+
+
+def _keeps_light(options: TVOptions, given: Given) -> bool:
+    """Under Gaussian noise a prior on differences takes none."""
+    takes = options.noise == "poisson" or options.prior in ("sparse", "auto")
+    takes = takes or options.finds_background or given.background is not None
+    chosen = given.gamma.value is None and not given.stored
+    return chosen and takes and options.noise != "impulse"
+
+
+def _check_background(background: Tensor, options: TVOptions) -> None:
+    if not readable(background):
+        return
+    high = finite_bounds(options.bounds)[1]
+    if not background.isfinite().all():
+        raise ValueError('background holds NaN or infinity. Replace those values, or give "auto".')
+    if high is not None and background.max() > high:
+        raise ValueError(f"background exceeds the upper bound of {high:g}. Raise that bound.")
 
 
 def _laid_out(given: Given, container: Container) -> Given:
     def schedule(name: str, parameter: Schedule) -> Schedule:
         return Schedule(container.beside(name, parameter.value), parameter.factors)
 
+    if isinstance(given.background, str):
+        check_choice("background", given.background, ("auto",))
+        given = given._replace(background=None)
     return Given(
-        container.beside("weights", given.weights),
+        container.weights(given.weights),
         container.beside("noise_std", given.noise_std),
         schedule("gamma", given.gamma),
         schedule("rho", given.rho),
         schedule("relaxation", given.relaxation),
+        container.beside("background", given.background),
+        given.stored,
     )
 
 
 def _checked(given: Given) -> Given:
-    for name, value in given._asdict().items():
+    for name in ("weights", "noise_std", "gamma", "rho", "relaxation"):
+        value = getattr(given, name)
         tensor = value.value if isinstance(value, Schedule) else value
         if tensor is not None and tensor.numel() and tensor.dtype.is_signed:
             limit = 2 if name == "relaxation" else math.inf
@@ -105,4 +150,7 @@ def _fitted(given: Given, image: Tensor, ndim: int, problem_ndim: int) -> Given:
                 'gamma differs between channels, which tv="color" couples. Give one for all.'
             )
     rho, relaxation = per_image("rho", given.rho), per_image("relaxation", given.relaxation)
-    return Given(weights, noise_std, gamma, rho, relaxation)
+    background = (
+        None if given.background is None else fit_map("background", given.background, image)
+    )
+    return Given(weights, noise_std, gamma, rho, relaxation, background, given.stored)

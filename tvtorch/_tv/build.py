@@ -16,7 +16,8 @@ from tvtorch._admm.terms import fidelity
 from tvtorch._admm.terms.plain import Proximal
 from tvtorch._inputs.checks import finite_bounds
 from tvtorch._operators.boundary import extend
-from tvtorch._operators.differences import Differences
+from tvtorch._operators.convolution import convolve
+from tvtorch._operators.differences import PRIORS
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.kronecker import KroneckerBlur
 from tvtorch._tensors import divide, last, like
@@ -35,6 +36,7 @@ class Splitting(NamedTuple):
     stages: Sequence[Stage]
     start: Iterate
     to_image: Callable[[Tensor], Tensor]
+    to_blurred: Callable[[Tensor], Tensor]  # Or into what the camera would have seen of that.
 
 
 class _DataTerm(NamedTuple):
@@ -51,7 +53,11 @@ class _DataTerm(NamedTuple):
 def build(problem: Problem, iterations: int) -> Splitting:
     image, weights, blur, options = problem.image, problem.weights, problem.blur, problem.options
     parameters = problem.parameters
-    frame = _frame(image, blur)
+    frame, clipped = _frame(image, blur), None
+    if options.saturation is not None:
+        image = like(image, image)
+        clipped = frame.embed(image >= options.saturation)
+        image = image.clamp_max(options.saturation)
     if weights is not None:
         y = _inpainted(image, weights, parameters, blur.ndim) / parameters.scale
     elif parameters.rescales:
@@ -60,30 +66,61 @@ def build(problem: Problem, iterations: int) -> Splitting:
         y = like(image, image)
     mirrored = blur.constrained and blur.boundary == "reflect"
     y = frame.embed(y.contiguous(), "reflect" if mirrored else "nearest")
-    differences = Differences(y, options.slopes(blur.ndim), frame.extent, closed=blur.symmetric)
+    operator = PRIORS[options.prior]
+    differences = operator(y, options.slopes(blur.ndim), frame.extent, closed=blur.symmetric)
     factory = StepFactory(differences, stationary=options.backward == "implicit")
-    data = _data_term(problem, y, frame, factory)
-    low, high = finite_bounds(options.bounds)
-    constraint = _constraint(problem, frame)
+    data = _data_term(problem, y, clipped, frame, factory)
+    low, high = _bounds(problem)
+    # The 1-norm's prox meets the bounds too.
+    merged = options.prior == "sparse" and not blur.constrained
+    constraint = None if merged else _constraint(blur, low, high, frame, factory)
+
+    def prior(threshold: Tensor) -> Split:
+        if options.prior != "sparse":
+            return factory.variation(frame.embed(threshold), options.tv)
+        if not merged:
+            return factory.box(None, None, frame.place(threshold))
+        return factory.box(*(v if v is None else frame.embed(v) for v in (low, high, threshold)))
 
     stages = []
     schedules = parameters.gamma, parameters.rho, parameters.relaxation
     for i in range(max([len(values) for values in schedules])):
         gamma, rho, relaxation = (values[i % len(values)] for values in schedules)
-        variation = factory.variation(frame.embed(gamma / rho), options.tv)
-        stages.append(_stage(variation, data, constraint, rho, relaxation))
+        stages.append(_stage(prior(gamma / rho), data, constraint, rho, relaxation))
 
-    def to_image(x: Tensor) -> Tensor:
-        x = frame.crop(x)
-        x = (
-            (x * parameters.scale).add_(parameters.offset)
-            if parameters.rescales
-            else x.contiguous()
-        )
-        return prox.project_box(x, low, high)
+    def in_units(x: Tensor) -> Tensor:
+        if parameters.rescales:
+            return (frame.crop(x) * parameters.scale).add_(parameters.offset)
+        return frame.crop(x).contiguous()
+
+    def to_blurred(x: Tensor) -> Tensor:
+        x = prox.project_box(x, *(v if v is None else frame.embed(v) for v in (low, high)))
+        if blur.kernel is None:
+            return in_units(x if blur.operator is None else blur.operator(frame.crop(x)))
+        if blur.symmetric:
+            return in_units(convolve(x, blur.kernel, blur.ndim, "reflect"))
+        return in_units(factory.convolution(blur.kernel)(x))
 
     start = begin(y, stages[0].terms, [y] * len(stages[0].terms))
-    return Splitting(stages * iterations if len(stages) == 1 else stages, start, to_image)
+    stages = stages * iterations if len(stages) == 1 else stages
+    return Splitting(stages, start, lambda x: feasible(in_units(x), problem), to_blurred)
+
+
+def usual_iterations(problem: Problem) -> int:
+    """Enough for the picture to settle."""
+    options, blur = problem.options, problem.blur
+    if options.saturation is not None or options.prior == "sparse":
+        return 200
+    if options.noise != "gaussian" or blur.constrained or options.prior == "hessian":
+        return 100
+    bounded = finite_bounds(options.bounds) != (None, None) or problem.given.background is not None
+    return 60 if problem.weights is not None or bounded or blur.operator is not None else 40
+
+
+def feasible(x: Tensor, problem: Problem) -> Tensor:
+    """The nearest image above the background and within the bounds."""
+    x = prox.project_box(x, problem.given.background, None)
+    return prox.project_box(x, *finite_bounds(problem.options.bounds))
 
 
 def _stage(
@@ -116,10 +153,12 @@ def _frame(image: Tensor, blur: Blur) -> Frame:
     return Frame.padded(sides, blur.taps, unknown=blur.boundary == "unknown")
 
 
-def _data_term(problem: Problem, y: Tensor, frame: Frame, factory: StepFactory) -> _DataTerm:
+def _data_term(
+    problem: Problem, y: Tensor, clipped: Tensor | None, frame: Frame, factory: StepFactory
+) -> _DataTerm:
     weights, blur, options = problem.weights, problem.blur, problem.options
     data_weight = problem.parameters.data_weight
-    quadratic = weights is None and options.noise == "gaussian"
+    quadratic = weights is None and clipped is None and options.noise == "gaussian"
     system: System
     if blur.operator is not None and not blur.exact:
         system = ConjugateSystem(
@@ -146,26 +185,35 @@ def _data_term(problem: Problem, y: Tensor, frame: Frame, factory: StepFactory) 
         step_size = frame.place(
             data_weight / penalty * (1 if weights is None else like(weights, y))
         )
-    term = factory.data(options.noise, y, step_size)
+    background = problem.given.background
+    background = None if background is None else frame.embed(background / problem.parameters.scale)
+    term = factory.data(options.noise, y, step_size, clipped, background)
     return _DataTerm(system, term=term, blurred=blurred, penalty=penalty)
 
 
-def _constraint(problem: Problem, frame: Frame) -> Proximal | None:
+def _bounds(problem: Problem) -> tuple[Tensor | None, Tensor | None]:
+    """In the units of the solve, where any background is 0."""
+    offset, scale = problem.parameters.offset, problem.parameters.scale
+    bounds = finite_bounds(problem.options.bounds)
+    low, high = (None if bound is None else (bound - offset) / scale for bound in bounds)
+    if problem.given.background is not None:
+        low = like(0.0, scale) if low is None else low.clamp_min(0)
+    return low, high
+
+
+def _constraint(
+    blur: Blur, low: Tensor | None, high: Tensor | None, frame: Frame, factory: StepFactory
+) -> Split | None:
     """The bounds, and a margin that follows from the image. One projection meets both."""
-    blur, parameters, bounds = (
-        problem.blur,
-        problem.parameters,
-        finite_bounds(problem.options.bounds),
-    )
-    low, high = (None if b is None else (b - parameters.offset) / parameters.scale for b in bounds)
+    if not blur.constrained:
+        bounds = [None if bound is None else frame.embed(bound) for bound in (low, high)]
+        return None if low is None and high is None else factory.box(*bounds)
 
     def project(q: Tensor) -> Tensor:
-        if not blur.constrained:
-            return prox.project_box(q, low, high)
         image = prox.project_box(frame.nearest_image(q, blur.boundary), low, high)
         return frame.place(image) if blur.boundary == "zero" else frame.embed(image, "reflect")
 
-    return Proximal(project) if blur.constrained or bounds != (None, None) else None
+    return Proximal(project)
 
 
 def _inpainted(image: Tensor, weights: Tensor, parameters: Parameters, ndim: int) -> Tensor:

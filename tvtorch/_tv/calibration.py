@@ -27,16 +27,18 @@ def calibrate(problem: Problem) -> Problem:
 
 def _parameters(problem: Problem) -> Parameters:
     image, blur, options = problem.image, problem.blur, problem.options
-    (weights, noise_std, gamma, rho, relaxation), report = problem.given, problem.loop.return_info
+    weights, noise_std, gamma, rho, relaxation, background, stored = problem.given
+    released = options.prior == "tv" and background is None
+    report = problem.loop.return_info
     alpha = like(RELAXATION, image) if relaxation.value is None else relaxation.value
     plain = weights is None and options.noise == "gaussian" and options.tv != "color"
-    if plain and not report and gamma.value is not None and rho.value is not None:
+    if plain and released and not report and gamma.value is not None and rho.value is not None:
         rhos, alphas = rho.scaled(rho.value), relaxation.scaled(alpha)
         return _as_given(problem, gamma.scaled(gamma.value), rhos, alphas)
 
     ndim, sharpness = blur.ndim, blur.sharpness()
     bands = report or gamma.value is None or options.noise == "impulse"
-    found = measure(image, ndim, weights, options.noise, bands)
+    found = measure(image, ndim, weights, options.noise, bands, robust=not (stored and released))
     if noise_std is not None:
         found = found._replace(noise=noise_std)
     if options.tv == "color":
@@ -52,6 +54,8 @@ def _parameters(problem: Problem) -> Parameters:
     if options.noise == "impulse":
         data_weight = sigma + 0.01
     automatic = _automatic_gamma(found, sigma, sharpness, options.noise, ndim)
+    if options.prior != "tv":
+        automatic = _other_gamma(automatic, sigma, sharpness, options.prior)
     if options.noise == "impulse":
         automatic = automatic * data_weight
     if options.tv == "anisotropic":
@@ -64,16 +68,16 @@ def _parameters(problem: Problem) -> Parameters:
 
     gammas = gamma.scaled(automatic if gamma.value is None else gamma.value * to_gamma)
     if rho.value is None:
-        bases = [_automatic_rho(value, ndim) for value in gammas]
+        bases = [_automatic_rho(value, ndim, options.prior, sharpness) for value in gammas]
     else:
         bases = [rho.value * to_rho]
     if len(bases) == 1:
         rhos = rho.scaled(bases[0])
     else:
         rhos = [base * factor for base, factor in zip(bases, cycle(rho.factors or [1.0]))]
-    offset = (
-        found.mean if blur.keeps_offset and options.noise != "poisson" else torch.zeros_like(scale)
-    )
+    centred = blur.keeps_offset and options.noise != "poisson" and options.prior != "sparse"
+    offset = found.mean if centred else torch.zeros_like(scale)
+    offset = offset if background is None else background
     reported = {"gamma": gammas[0] / to_gamma, "rho": rhos[0] / to_rho, "noise_std": found.noise}
     return Parameters(offset, scale, data_weight, gammas, rhos, relaxation.scaled(alpha), reported)
 
@@ -106,8 +110,19 @@ def _automatic_gamma(
     return 0.0032 * (sigma / 0.01) ** 1.6 * (0.1 / detail) ** 1.3 * (2, 1, 1.5)[ndim - 1]
 
 
-def _automatic_rho(gamma: Tensor, ndim: int) -> Tensor:
-    return (20 * gamma.mean(last(ndim), keepdim=True)).clamp(1e-6, 1e2)
+def _other_gamma(of_tv: Tensor, sigma: Tensor, sharpness: Tensor | None, prior: str) -> Tensor:
+    """The 1-norm's is the noise that the blur's adjoint leaves in a pixel."""
+    if prior == "hessian":
+        return 0.4 * of_tv
+    return sigma * (1 if sharpness is None else sharpness)
+
+
+def _automatic_rho(gamma: Tensor, ndim: int, prior: str, sharpness: Tensor | None) -> Tensor:
+    """A star has to grow to many times the contrast, which a usual penalty would hold back."""
+    mean = gamma.mean(last(ndim), keepdim=True)
+    if prior == "sparse":
+        return torch.ones_like(mean) * (0.5 if sharpness is None else 0.007 * sharpness.square())
+    return ((20 if prior == "tv" else 5) * mean).clamp(1e-6, 1e2)
 
 
 def _across_channels(value: Tensor, ndim: int) -> Tensor:

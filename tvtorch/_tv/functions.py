@@ -1,23 +1,27 @@
 """`deconvolve` and `denoise`."""
 
 from collections.abc import Sequence
-from typing import Literal, TypedDict, Unpack, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 from tvtorch._admm.monitor import Info, LoopOptions
+from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._operators.kernel import check_kernel, kernel_ndim
 from tvtorch._tensors import as_tensor
 from tvtorch._tv.accept import unwrap
+from tvtorch._tv.lazy import is_lazy, restore_lazily
 from tvtorch._tv.options import TVOptions
 from tvtorch._tv.problem import Given, Schedule
 from tvtorch._tv.solver import restore
 from tvtorch._types import (
     Array,
+    Background,
     BlurLike,
     Boundary,
     Bounds,
     Callback,
     ImageT,
     Noise,
+    Prior,
     Scalar,
     TileSize,
     Variation,
@@ -33,10 +37,13 @@ class Keywords(TypedDict, total=False):
     iterations: int | None
     tol: float | None
     relaxation: Scalar | None
+    prior: Prior | Literal["auto"]
+    background: Background | None
     tv: Variation
     boundary: Boundary | None
     noise: Noise
     weights: Array | None
+    saturation: float | None
     bounds: Bounds | None
     spacing: Sequence[float] | None
     ndim: int | None
@@ -72,10 +79,13 @@ def deconvolve(
     iterations: int | None = None,
     tol: float | None = None,
     relaxation: Scalar | None = None,
+    prior: Prior | Literal["auto"] = "tv",
+    background: Background | None = None,
     tv: Variation = "isotropic",
     boundary: Boundary | None = None,
     noise: Noise = "gaussian",
     weights: Array | None = None,
+    saturation: float | None = None,
     bounds: Bounds | None = None,
     spacing: Sequence[float] | None = None,
     ndim: int | None = None,
@@ -92,26 +102,35 @@ def deconvolve(
     float32. It is differentiable in the image, the blur, the weights and the parameters.
 
     Args:
-        image: A tensor, a NumPy array or a PIL image. The result is of the same kind.
+        image: A tensor, a NumPy array or a PIL image. The result is of the same kind. A Dask
+            array gives a lazy one, of overlapping chunks that share their parameters.
         blur: A kernel of shape ``(w,)``, ``(h, w)``, ``(B or 1, C or 1, h, w)`` or
             ``(B or 1, C or 1, d, h, w)``, which is normalised to sum 1. Or a linear operator that
             keeps the image's size: one of this package's, or any function of tensors.
-        gamma: The weight of TV: a number, or a tensor that broadcasts to the image. By default it
-            follows from the noise level.
+        gamma: The weight of the prior: a number, or a tensor that broadcasts to the image. By
+            default it follows from the noise level, and a gain gives back any light that it takes.
         noise_std: The noise's standard deviation, in the image's units; for photon noise, at the
             mean level. By default it is estimated for each image.
         rho: The ADMM penalty. It changes the speed and not the minimum. By default it follows
             from gamma.
-        iterations: How many to run. By default 40, and up to 100 for harder problems.
+        iterations: How many to run. By default 40, and up to 200 for harder problems.
         tol: Each image stops once its residual is this small, or after ``iterations``, which is
             then 2,000 by default.
         relaxation: Over-relaxation, between 0 and 2. The default is 1.8, and 1 is textbook ADMM.
+        prior: What ``D`` is: ``"tv"``, the gradient, for solid things; ``"hessian"``, for
+            filaments, cells and nebulae; or ``"sparse"``, the identity, for stars and spectral
+            lines. ``"auto"`` chooses it and gamma for each image, by pixels that it holds out.
+        background: Light ``b`` that lies under everything: a number, a map, or ``"auto"``. The
+            model is then ``k∗(x - b) + b`` with ``x ≥ b``, and the prior acts on ``x - b``.
         tv: ``"isotropic"``, ``"anisotropic"``, or ``"color"`` to couple the channels.
         boundary: What lies outside the frame: ``"unknown"`` (the default, as in a photograph),
             ``"periodic"``, ``"reflect"`` or ``"zero"``. An operator brings its own.
         noise: ``"gaussian"``; ``"poisson"``, for the loss ``v - y log v`` of ``v = k∗x``; or
             ``"impulse"``, for ``|v - y|``.
         weights: The confidence in each pixel. One of weight 0 is ignored, even if it is NaN.
+            A masked array's mask counts as weight 0.
+        saturation: The level at which the sensor clips. A pixel at or above it says only that
+            ``k∗x`` is at least this level. It is best with ``bounds=(0, None)``.
         bounds: ``(low, high)`` on the result, enforced inside the solve. Either may be None.
         spacing: A pixel's length along each blurred axis. Only the ratios count.
         ndim: The number of blurred axes, where the kernel's shape leaves it open.
@@ -136,15 +155,19 @@ def deconvolve(
     """
     if blur is None:
         raise ValueError("blur is None. Give a kernel or an operator, or call denoise.")
-    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile)
+    options = TVOptions(
+        tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation, prior
+    )
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
     loop.check()
     if not callable(blur):
         blur = as_tensor(blur, "kernel")
         check_kernel(blur, kernel_ndim(blur, ndim))
-    container, options = unwrap(image, blur, channel_axis, options)
-    given = Given(weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation))
-    return restore(container, blur, options, loop, given, check=True)
+        warn_if_misread(blur, kernel_ndim(blur, ndim))
+    given = Given(
+        weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation), background
+    )
+    return _restore(image, blur, options, loop, given, channel_axis)
 
 
 @overload
@@ -168,10 +191,13 @@ def denoise(
     iterations: int | None = None,
     tol: float | None = None,
     relaxation: Scalar | None = None,
+    prior: Prior | Literal["auto"] = "tv",
+    background: Background | None = None,
     tv: Variation = "isotropic",
     boundary: Boundary | None = "reflect",
     noise: Noise = "gaussian",
     weights: Array | None = None,
+    saturation: float | None = None,
     bounds: Bounds | None = None,
     spacing: Sequence[float] | None = None,
     ndim: int | None = None,
@@ -191,9 +217,26 @@ def denoise(
         >>> tvtorch.denoise(step, gamma=1.0, iterations=300).round(decimals=2)
         tensor([0.5000, 0.5000, 3.5000, 3.5000])
     """
-    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile)
+    options = TVOptions(
+        tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation, prior
+    )
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
     loop.check()
-    container, options = unwrap(image, None, channel_axis, options)
-    given = Given(weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation))
-    return restore(container, None, options, loop, given, check=True)
+    given = Given(
+        weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation), background
+    )
+    return _restore(image, None, options, loop, given, channel_axis)
+
+
+def _restore(
+    image: Any,
+    blur: Any,
+    options: TVOptions,
+    loop: LoopOptions,
+    given: Given,
+    channel_axis: int | None,
+) -> Any:
+    if is_lazy(image):
+        return restore_lazily(image, blur, options, loop, given, channel_axis)
+    container, options = unwrap(image, blur, channel_axis, options)
+    return restore(container, blur, options, loop, given, check=True)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
 import torch
@@ -11,8 +11,9 @@ from torch import Tensor
 from tvtorch._admm.monitor import Info, LoopOptions
 from tvtorch._layers.base import SolverLayer, listed, positive, precise, summary
 from tvtorch._layers.storage import Storable
+from tvtorch._operators.differences import PRIORS
 from tvtorch._operators.kernel import Kernel
-from tvtorch._tensors import check_range, like, readable
+from tvtorch._tensors import check_choice, check_range, like, readable
 from tvtorch._tv.accept import unwrap
 from tvtorch._tv.blur import blur_ndim
 from tvtorch._tv.calibration import RELAXATION
@@ -21,6 +22,7 @@ from tvtorch._tv.problem import Given, Schedule
 from tvtorch._tv.solver import restore
 from tvtorch._types import (
     Array,
+    Background,
     Backward,
     BlurLike,
     Boundary,
@@ -28,6 +30,7 @@ from tvtorch._types import (
     Callback,
     ImageT,
     Noise,
+    Prior,
     Scalar,
     TileSize,
     Variation,
@@ -38,6 +41,7 @@ class _CallKeywords(TypedDict, total=False):
     gamma: Scalar | None
     noise_std: Scalar | None
     weights: Array | None
+    background: Background | None
 
 
 class _TVLayer(SolverLayer, Storable):
@@ -45,6 +49,7 @@ class _TVLayer(SolverLayer, Storable):
     log_rho: Tensor
     automatic: Tensor
     weights: Tensor | None
+    background: Tensor | None
 
     def __init__(
         self,
@@ -56,10 +61,13 @@ class _TVLayer(SolverLayer, Storable):
         iterations: int | None = None,
         tol: float | None = None,
         relaxation: Tensor | float | None = None,
+        prior: Prior = "tv",
+        background: Background | None = None,
         tv: Variation = "isotropic",
         boundary: Boundary | None = None,
         noise: Noise = "gaussian",
         weights: Array | None = None,
+        saturation: float | None = None,
         bounds: Bounds | None = None,
         spacing: Sequence[float] | None = None,
         ndim: int | None = None,
@@ -75,7 +83,21 @@ class _TVLayer(SolverLayer, Storable):
         loop = LoopOptions(iterations, tol, callback, progress)
         names = "gamma", "rho", "relaxation", "blur"
         super().__init__(loop, learn, names, per_iteration, channels, channel_axis, backward)
-        self._options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, backward)
+        self._options = TVOptions(
+            tv,
+            boundary,
+            noise,
+            bounds,
+            spacing,
+            ndim,
+            tile,
+            backward,
+            saturation,
+            prior,
+            isinstance(background, str),
+        )
+        if prior not in PRIORS:
+            raise ValueError('A layer learns its gamma, and takes no prior="auto". Name the prior.')
         if channels is not None and tv == "color":
             raise ValueError(
                 'tv="color" couples the channels. Leave channels out, or choose another tv.'
@@ -89,9 +111,17 @@ class _TVLayer(SolverLayer, Storable):
         self._hold_relaxation(RELAXATION if relaxation is None else relaxation)
         self._hold_fixed("weights", weights)
         self._hold_fixed("noise_std", noise_std)
+        if isinstance(background, str):
+            check_choice("background", background, ("auto",))
+        self._hold_fixed("background", None if isinstance(background, str) else background, True)
         # The state says what its numbers mean, and a copy on the host spares forward a read.
         self._automatic = gamma is None, rho is None
         self.register_buffer("automatic", torch.tensor(self._automatic, dtype=self.log_rho.dtype))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format 2 have no background."""
+        held = "background" in state["_buffers"] or "background" in state["_parameters"]
+        super().__setstate__(state if held else {"background": None} | state)
 
     @property
     def gamma(self) -> Tensor:
@@ -108,11 +138,18 @@ class _TVLayer(SolverLayer, Storable):
             f"{name}={'automatic × ' if automatic else ''}{summary(getattr(self, name))}"
             for name, automatic in zip(("gamma", "rho"), self._automatic, strict=True)
         ]
-        options = asdict(self._options) | {"backward": None}
+        options = self._options.stated() | {"backward": None}
         return ", ".join([*parts, listed(options), super().extra_repr()])
 
     def _solve(
-        self, image: Any, blur: Any, gamma: Any, noise_std: Any, weights: Any, return_info: bool
+        self,
+        image: Any,
+        blur: Any,
+        gamma: Any,
+        noise_std: Any,
+        weights: Any,
+        background: Any,
+        return_info: bool,
     ) -> Any:
         container, options = unwrap(image, blur, self.channel_axis, self._options)
         y = container.tensor
@@ -135,6 +172,8 @@ class _TVLayer(SolverLayer, Storable):
             gammas,
             rhos,
             Schedule(one, self._relaxations(y, ndim)),
+            self.background if background is None else background,
+            stored=True,
         )
         loop = self._loop._replace(return_info=return_info)
         return restore(container, blur, options, loop, given, check=False)
@@ -151,11 +190,13 @@ class _TVLayer(SolverLayer, Storable):
             raise ValueError("A weights file holds a kernel and no operator. Save the state_dict.")
         names = "iterations", "learn", "per_iteration", "channels", "channel_axis"
         own = {name: getattr(self, name) for name in names}
-        return own | asdict(self._options) | {"tol": self._loop.tol}
+        options = self._options.stated()
+        options |= {"background": "auto"} if options.pop("finds_background", False) else {}
+        return own | options | {"tol": self._loop.tol}
 
     @classmethod
     def _blank(cls, config: dict[str, Any], state: Mapping[str, Tensor]) -> Storable:
-        given = {"blur.values", "blur.logits", "weights", "noise_std"} & set(state)
+        given = {"blur.values", "blur.logits", "weights", "noise_std", "background"} & set(state)
         blanks: dict[str, Any] = {key.split(".")[0]: torch.ones_like(state[key]) for key in given}
         return cls(**config | blanks)
 
@@ -226,13 +267,16 @@ class TVDeconv(_TVLayer):
         gamma: Scalar | None = None,
         noise_std: Scalar | None = None,
         weights: Array | None = None,
+        background: Background | None = None,
         return_info: bool = False,
     ) -> ImageT | tuple[ImageT, Info]:
         """Restore the image. What is given here stands in for the layer's own, in this call.
 
         ``blur`` may hold one kernel for each sample, and ``gamma`` may be a map.
         """
-        return self._solve(image, self._blur_for(blur), gamma, noise_std, weights, return_info)
+        return self._solve(
+            image, self._blur_for(blur), gamma, noise_std, weights, background, return_info
+        )
 
 
 class TVDenoise(_TVLayer):
@@ -270,7 +314,8 @@ class TVDenoise(_TVLayer):
         gamma: Scalar | None = None,
         noise_std: Scalar | None = None,
         weights: Array | None = None,
+        background: Background | None = None,
         return_info: bool = False,
     ) -> ImageT | tuple[ImageT, Info]:
         """Restore the image. What is given here stands in for the layer's own, in this call."""
-        return self._solve(image, None, gamma, noise_std, weights, return_info)
+        return self._solve(image, None, gamma, noise_std, weights, background, return_info)

@@ -1,13 +1,15 @@
 """The options that define a TV problem, as opposed to the numbers in it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from tvtorch._admm.backward import BACKWARDS
 from tvtorch._admm.terms.fidelity import NOISES
-from tvtorch._inputs.checks import check_bounds
+from tvtorch._inputs.checks import check_bounds, checked_saturation
 from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.boundary import BOUNDARIES
+from tvtorch._operators.differences import PRIORS
 from tvtorch._tensors import check_choice, check_range
 from tvtorch._types import Bounds
 
@@ -26,13 +28,21 @@ class TVOptions:
     ndim: int | None = None
     tile: int | Sequence[int] | None = None
     backward: str = "unroll"
+    saturation: float | None = None
+    prior: str = "tv"
+    finds_background: bool = False
 
     def __post_init__(self) -> None:
         check_choice("tv", self.tv, VARIATIONS)
+        check_choice("prior", self.prior, (*PRIORS, "auto"))
+        if self.prior == "sparse" and self.tv == "color":
+            raise ValueError('prior="sparse" has no differences to couple. Leave tv out.')
         check_choice("noise", self.noise, NOISES)
         check_choice("backward", self.backward, BACKWARDS)
         check_bounds(self.bounds)
         check_tile(self.tile)
+        if self.saturation is not None:
+            object.__setattr__(self, "saturation", checked_saturation(self.saturation))
         if self.boundary is not None:
             check_choice("boundary", self.boundary, ("unknown", *BOUNDARIES))
         if self.ndim not in (None, 1, 2, 3):
@@ -42,6 +52,11 @@ class TVOptions:
                 raise ValueError(f"spacing is {self.spacing!r}. Give one length for each axis.")
             for length in self.spacing:
                 check_range("spacing", length, zero=False)
+
+    def stated(self) -> dict[str, Any]:
+        """Newer options are left out at their defaults, so that an older checkpoint still fits."""
+        newer = {"saturation": None, "prior": "tv", "finds_background": False}
+        return {name: v for name, v in asdict(self).items() if (name, v) not in newer.items()}
 
     def slopes(self, ndim: int) -> tuple[float, ...]:
         """The factor on each axis's differences. Only the ratios of the spacing count."""

@@ -30,6 +30,16 @@ class Given(NamedTuple):
     gamma: Schedule
     rho: Schedule
     relaxation: Schedule
+    background: Any = None
+    stored: bool = False  # Whether this is a layer, whose rules must stay as they were released.
+
+    def cut(self, tile: Tile) -> "Given":
+        def part(value: Any) -> Any:
+            if isinstance(value, Schedule):
+                return value._replace(value=part(value.value))
+            return tile.cut(value) if isinstance(value, Tensor) else value
+
+        return Given._make(map(part, self))
 
 
 class Parameters(NamedTuple):
@@ -67,6 +77,7 @@ class Problem(NamedTuple):
     loop: LoopOptions
     given: Given
     extremes: Extremes | None  # The image's, if they were read.
+    keeps_light: bool = False  # Whether to give back the light that the prior takes.
     calibrated: Parameters | None = None
 
     @property
@@ -84,12 +95,12 @@ class Problem(NamedTuple):
         return self.blur.ndim + (self.options.tv == "color")
 
     def cut(self, tile: Tile) -> "Problem":
-        blur, weights = self.blur, self.weights
+        blur = self.blur
         if blur.kernel is not None:
             blur = blur._replace(kernel=tile.cut(blur.kernel, self.image.ndim - blur.ndim))
         return self._replace(
             image=tile.cut(self.image),
             blur=blur,
-            given=self.given._replace(weights=None if weights is None else tile.cut(weights)),
-            calibrated=self.parameters.cut(tile),
+            given=self.given.cut(tile),
+            calibrated=self.calibrated and self.calibrated.cut(tile),
         )

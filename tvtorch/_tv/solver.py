@@ -1,22 +1,31 @@
 """The way of every TV call: accept, measure, cut, build, iterate, return."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.backward import solution
-from tvtorch._admm.monitor import LoopOptions, run_monitored, worst_residuals
-from tvtorch._inputs.checks import finite_bounds
+from tvtorch._admm.monitor import Info, LoopOptions, run_monitored, worst_residuals
 from tvtorch._inputs.containers import Container
-from tvtorch._inputs.tiles import Tile, tiles
-from tvtorch._tensors import full_precision, may_need_gradients, transformed, working_dtype
+from tvtorch._inputs.tiles import Tile, each_image, tiles
+from tvtorch._tensors import (
+    full_precision,
+    may_need_gradients,
+    readable,
+    transformed,
+    working_dtype,
+)
 from tvtorch._tv.accept import accept
-from tvtorch._tv.build import build
+from tvtorch._tv.build import build, feasible, usual_iterations
 from tvtorch._tv.calibration import calibrate
+from tvtorch._tv.light import amplified, gain_of, light_sums
 from tvtorch._tv.options import TVOptions
 from tvtorch._tv.problem import Given, Problem
+from tvtorch._tv.selection import choose
 
 
 def restore(
@@ -30,51 +39,98 @@ def restore(
 ) -> Any:
     """Unless it is to ``check`` them, or the loop measures, no value is read on the host."""
     with container.recording(), full_precision(container.tensor):
-        problem = calibrate(accept(container, blur, options, loop, given, check))
-        with nullcontext() if _needs_gradients(problem) else torch.no_grad():
-            x, residuals = solve(problem)
-    info = None if residuals is None else loop.info(residuals, **problem.parameters.reported)
+        problem = accept(container, blur, options, loop, given, check)
+        x, info = _each_by_choice(problem) if options.prior == "auto" else solve(problem)
     return container.outcome(x, info)
 
 
-def solve(problem: Problem) -> tuple[Tensor, Tensor | None]:
-    """The result and, if they are asked for, the residuals."""
+def solve(problem: Problem) -> tuple[Tensor, Info | None]:
+    problem = calibrate(problem)
+    with nullcontext() if _needs_gradients(problem) else torch.no_grad():
+        x, residuals, gain = _iterate(problem)
+        if gain is not None:
+            x = feasible(amplified(x, gain, problem.given.background), problem)
+    if residuals is None:
+        return x, None
+    reported = {**problem.parameters.reported, "background": problem.given.background, "gain": gain}
+    return x, replace(problem.loop.info(residuals, **reported), prior=problem.options.prior)
+
+
+def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The minimum, the residuals if they are asked for, and the gain if light is to be kept."""
     image, loop, parts = problem.image, problem.loop, _tiles(problem)
-    iterations, histories = loop.count(_usual_iterations(problem)), []
+    iterations, histories = loop.count(usual_iterations(problem)), []
     if len(parts) > 1:
         result = image.new_zeros(image.shape, dtype=working_dtype(image))
+    if problem.keeps_light:
+        ndim = problem.blur.ndim
+        sums = image.new_zeros(2, *image.shape[:-ndim], *[1] * ndim, dtype=working_dtype(image))
     with loop.bar(iterations * len(parts)) as tick:
         for tile in parts:
             part = problem.cut(tile) if len(parts) > 1 else problem
-            stages, start, to_image = build(part, iterations)
+            stages, start, to_image, to_blurred = build(part, iterations)
             if loop.monitored:
                 batch_ndim = image.ndim - problem.ndim
                 x, history = run_monitored(stages, start, loop, tick, batch_ndim, to_image)
                 histories.append(history)
             else:
-                x = to_image(solution(stages, start, problem.options.backward))
+                x = solution(stages, start, problem.options.backward)
+            if problem.keeps_light:
+                own = (slice(None), *(slice(*span.own) for span in tile.spans[:-ndim]))
+                sums[own] += light_sums(part, to_blurred(x))
             if len(parts) > 1:
-                tile.add(result, x)
+                tile.add(result, to_image(x))
             else:
-                result = x
-    return result, worst_residuals(histories) if loop.return_info else None
+                result = to_image(x)
+    residuals = worst_residuals(histories) if loop.return_info else None
+    return result, residuals, gain_of(sums) if problem.keeps_light else None
+
+
+def _each_by_choice(problem: Problem) -> tuple[Tensor, Info | None]:
+    """Each image has a prior of its own."""
+    image, blur = problem.image, problem.blur
+    if problem.given.gamma.value is not None:
+        raise ValueError('prior="auto" chooses gamma too. Leave gamma out, or name the prior.')
+    if not readable(image):
+        raise ValueError('prior="auto" reads the image, so it cannot be traced. Name the prior.')
+    batch = image.shape[: -problem.ndim]
+    if blur.operator is not None:
+        problem = problem._replace(
+            blur=blur._replace(
+                responses=[r.reshape(-1, *r.shape[-problem.ndim :])[0] for r in blur.responses]
+            )
+        )
+    parts = [problem.cut(tile) for tile in each_image(image.shape, problem.ndim)]
+    results, infos = zip(*(solve(choose(part).applied(part)) for part in parts), strict=True)
+    x = torch.stack(results).view(image.shape)
+    return x, None if infos[0] is None else _joined(infos, batch)
+
+
+def _joined(infos: Sequence[Any], batch: torch.Size) -> Info:
+    def stacked(name: str) -> Tensor | None:
+        if getattr(infos[0], name) is None:
+            return None
+        values = torch.stack(torch.broadcast_tensors(*(getattr(info, name) for info in infos)))
+        return values.view(*batch, *values.shape[1 + len(batch) :])
+
+    steps = torch.arange(max(info.iterations for info in infos))
+    residuals = [info.residuals.flatten()[steps.clamp_max(info.iterations - 1)] for info in infos]
+    priors = tuple(info.prior for info in infos)
+    return Info(
+        len(steps),
+        torch.stack(residuals, 1).view(-1, *batch),
+        all(info.converged for info in infos),
+        prior=priors[0] if len(set(priors)) == 1 else priors,
+        **{name: stacked(name) for name in ("gamma", "rho", "noise_std", "background", "gain")},
+    )
 
 
 def _needs_gradients(problem: Problem) -> bool:
     if not torch.is_grad_enabled():
         return False
     found, weights = problem.parameters, [] if problem.weights is None else [problem.weights]
-    tensors = [problem.image, *problem.blur.tensors, found.data_weight, *weights]
+    tensors = [problem.image, *problem.blur.tensors, found.data_weight, found.offset, *weights]
     return may_need_gradients(tensors + found.gamma + found.rho + found.relaxation)
-
-
-def _usual_iterations(problem: Problem) -> int:
-    """Enough for the picture to settle."""
-    options, blur = problem.options, problem.blur
-    if options.noise != "gaussian" or blur.constrained:
-        return 100
-    bounded = finite_bounds(options.bounds) != (None, None)
-    return 60 if problem.weights is not None or bounded or blur.operator is not None else 40
 
 
 def _tiles(problem: Problem) -> list[Tile]:

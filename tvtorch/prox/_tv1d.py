@@ -14,8 +14,8 @@ from tvtorch.prox._condat import denoise_rows
 def tv1d(signal: Tensor, weight: Tensor | float) -> Tensor:
     """Minimise ``½‖z - signal‖² + weight · Σ|z[i+1] - z[i]|`` exactly, along the last axis.
 
-    Condat's direct algorithm runs on the CPU, on the signals of a batch in parallel. From another
-    device each call copies the signal to the host and back, and so waits for that device.
+    On the CPU it is Condat's direct algorithm. On any other device it is a parallel bisection,
+    which reads nothing on the host.
 
     Args:
         signal: ``(..., N)``.
@@ -52,11 +52,11 @@ def _from_runs(y: Tensor, weight: Tensor, jumps: Tensor) -> Tensor:
 
 def on_host(signal: Tensor, weight: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """The operator's work, given what solves ``(rows, N)`` signals on the CPU."""
-    weights = weight.cpu().flatten().contiguous()
+    weights = weight.flatten().contiguous()
     if bool((weights < 0).any()):
         raise ValueError("weight has a negative value. Give values of 0 or more.")
-    rows = signal.cpu().reshape(len(weights), signal.shape[-1]).contiguous()
-    return solve(rows, weights).view(signal.shape).to(signal.device)
+    rows = signal.reshape(len(weights), signal.shape[-1]).contiguous()
+    return solve(rows, weights).view(signal.shape)
 
 
 def interpreted(rows: Tensor, weights: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def gaussian(y: Tensor, step_size: Tensor) -> Prox:
 
 
 def poisson(y: Tensor, step_size: Tensor) -> Prox:
-    """The loss ``v - y log v``. A pixel of no step_size is free, and may be negative."""
+    """The loss ``v - y log v``. A pixel of step size 0 is free, and may be negative."""
     product, counted = step_size * y, step_size > 0
 
     def step(q: Tensor) -> Tensor:
@@ -39,6 +39,21 @@ NOISES: dict[str, Callable[[Tensor, Tensor], Prox]] = {
     "poisson": poisson,
     "impulse": impulse,
 }
+
+
+def saturated(prox: Prox, clipped: Tensor) -> Prox:
+    """The same loss, but 0 for any ``v`` above a clipped pixel's ``y``."""
+
+    def step(q: Tensor) -> Tensor:
+        v = prox(q)
+        return torch.where(clipped & (q > v), q, v)
+
+    return step
+
+
+def shifted(prox: Prox, background: Tensor) -> Prox:
+    """The same loss, of ``v + background``."""
+    return lambda q: prox(q + background) - background
 
 
 def kronecker(y: Tensor, blur: KroneckerBlur, penalty: float) -> Prox:

@@ -1,11 +1,13 @@
 """Terms on the fused kernels. Each stands in for its plain form, and mixes freely with those."""
 
+import torch
 from torch import Tensor
 
 from tvtorch._admm.loop import State
 from tvtorch._admm.terms.plain import TotalVariation
-from tvtorch._backends import ops
+from tvtorch._backends import choice, ops
 from tvtorch._backends.planes import Planes
+from tvtorch._operators.differences import Differences
 from tvtorch._tensors import like
 
 
@@ -15,18 +17,17 @@ class FusedVariation(TotalVariation):
     def __init__(self, planes: Planes, threshold: Tensor, kind: str) -> None:
         super().__init__(planes.differences, threshold, kind)
         self.planes = planes
-        rows = threshold.shape[-2] if threshold.ndim > 1 else 1
-        self.rows = threshold.expand(*planes.shape[:-2], rows, planes.shape[-1]).contiguous()
-        self.rows = self.rows.view(-1, rows, planes.shape[-1])
-        self.extent = list(planes.differences.extent or [side + 1 for side in planes.shape[-2:]])
+        rows = _rows(threshold, planes.shape, len(planes.sides))
+        self.rows = rows.expand(planes.stack[0], *rows.shape[1:]).contiguous()
+        self.extent = list(planes.differences.extent or [side + 1 for side in planes.sides])
 
     def start(self, gx: Tensor) -> tuple[State, Tensor]:
         zero = like(0.0, gx)
-        q = zero.expand(2, *self.planes.stack)
+        q = zero.expand(len(self.extent), *self.planes.stack)
         return (q, self.rows), zero.expand(*gx.shape)
 
     def dual(self, state: State) -> Tensor:
-        return super().dual((state[0].reshape(2, *self.planes.shape),))
+        return super().dual((state[0].reshape(len(self.extent), *self.planes.shape),))
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         planes, (q, old) = self.planes, state
@@ -67,3 +68,60 @@ class FusedGaussian:
             planes.per_plane(relaxation),
         )
         return (after.view(*planes.shape),), rhs.view(*planes.shape)
+
+
+class FusedPointwise:
+    """A data term or a box, in inference. Its state is ``q`` and the rhs, updated in place."""
+
+    def __init__(self, frame: Tensor, kind: str, *coefficients: Tensor) -> None:
+        self.kind, self.batch = kind, frame.shape[:-2]
+        self.coefficients = [_rows(value, frame.shape, 2) for value in coefficients]
+
+    def start(self, gx: Tensor) -> tuple[State, Tensor]:
+        q, rhs = (gx.clone(memory_format=torch.contiguous_format) for _ in range(2))
+        return (q, rhs), rhs
+
+    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        images = [image.reshape(-1, *gx.shape[-2:]) for image in (gx, *state)]
+        rates = relaxation.expand(*self.batch, 1, 1).reshape(-1)
+        step = choice.kernels(choice.POINTWISE).pointwise_step
+        step(*images, self.coefficients, rates, self.kind)
+        return state, state[1]
+
+
+class FusedNorm(TotalVariation):
+    """Any differences, in inference. It updates ``q``, ``2z - q`` and the rhs in place."""
+
+    def __init__(self, differences: Differences, threshold: Tensor, kind: str) -> None:
+        super().__init__(differences, threshold, kind)
+        frame, ndim, coupled = differences.frame, differences.ndim, kind == "color"
+        self.batch = frame.shape[: frame.ndim - ndim - coupled]
+        volume = (1,) * (3 - ndim) + differences.shape
+        self.shape = self.batch.numel(), frame.shape[-ndim - 1] if coupled else 1, *volume
+        levels = _rows(threshold, frame.shape, ndim + coupled)
+        self.levels = levels.view(len(levels), *[1] * (3 - ndim), *levels.shape[-ndim:])
+        stencils, flat = differences.stencils(), (0,) * (3 - ndim)
+        taps = [(n, *flat, *offsets) for n, stencil in enumerate(stencils) for offsets in stencil]
+        limits = [[(0, 1)] * (3 - ndim) + differences.penalised_range(s) for s in stencils]
+        weights = frame.new_tensor([weight for stencil in stencils for weight in stencil.values()])
+        self.tables = torch.tensor(taps, device="cpu"), weights, torch.tensor(limits, device="cpu")
+
+    def start(self, gx: Tensor) -> tuple[State, Tensor]:
+        shape = *self.shape[:-1], len(self.tables[2]), self.shape[-1]
+        rhs = gx.new_zeros(self.shape)
+        return (gx.new_zeros(shape), gx.new_zeros(shape), rhs), rhs.view(gx.shape)
+
+    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        rates = relaxation.expand(*self.batch, *[1] * (gx.ndim - len(self.batch))).reshape(-1)
+        flags = self.kind != "anisotropic", self.differences.closed
+        step = choice.kernels(choice.STENCIL).stencil_step
+        step(gx.reshape(self.shape), state, self.levels, rates, self.tables, *flags)
+        return state, state[2].view(gx.shape)
+
+
+def _rows(value: Tensor, shape: torch.Size, ndim: int) -> Tensor:
+    """A coefficient in whole rows, with one axis for the batch. Its other axes may stay 1."""
+    value = value.reshape(*[1] * (len(shape) - value.ndim), *value.shape)
+    batch = shape[:-ndim] if value.shape[:-ndim].numel() > 1 else value.shape[:-ndim]
+    value = value.expand(*batch, *value.shape[-ndim:-1], shape[-1])
+    return value.reshape(-1, *value.shape[-ndim:]).contiguous()

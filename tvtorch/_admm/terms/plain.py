@@ -42,7 +42,7 @@ class TotalVariation:
         if not self.from_zero:
             z = self.differences(gx)
             return (z, z), self.differences.adjoint(z)
-        zeros = gx.new_zeros(()).expand(self.differences.ndim, *gx.shape)
+        zeros = gx.new_zeros(()).expand(len(self.differences.stencils()), *gx.shape)
         return (zeros, zeros), zeros[0]
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:

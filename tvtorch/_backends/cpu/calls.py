@@ -22,11 +22,11 @@ _denoise_rows = compiled(denoise_rows)
 
 
 def spectrum(planes: Tensor, _: Workspace | None = None) -> Tensor:
-    return torch.from_numpy(fourier.spectrum(*_arrays(planes)))
+    return torch.from_numpy(fourier.spectrum(*arrays(planes)))
 
 
 def transfer(kernels: Tensor, shape: Sequence[int], _: Workspace | None = None) -> Tensor:
-    return torch.from_numpy(fourier.transfer(_arrays(kernels)[0], *shape))
+    return torch.from_numpy(fourier.transfer(arrays(kernels)[0], *shape))
 
 
 def solve(
@@ -41,27 +41,27 @@ def solve(
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``x``; ``K x`` if there is a target; and, if asked for, the excess ``rhs - DᵀD x``."""
-    transfers, rhos, shifts = _arrays(otf, rho, shift)
+    transfers, rhos, shifts = arrays(otf, rho, shift)
     shape = next(image.shape for image in (rhs, offset) if image is not None)
     absent = np.empty((0, *shape[1:]), rhos.dtype)
     incoming, added, aimed = (
-        absent if image is None else _arrays(image)[0]
+        absent if image is None else arrays(image)[0]
         for image in (None if _is_blank(rhs) else rhs, offset, target)
     )
-    known = transfers[:0] if data is None else _arrays(data)[0]
+    known = transfers[:0] if data is None else arrays(data)[0]
     room = rows.spectrum_shape((shape[0] + len(aimed), *shape[1:]))
-    x, blurred = _output(work, "x", absent, shape), _output(work, "blurred", aimed)
-    spectra, excess = _output(work, "spectra", absent, room), np.empty_like(absent)
+    x, blurred = output(work, "x", absent, shape), output(work, "blurred", aimed)
+    spectra, excess = output(work, "spectra", absent, room), np.empty_like(absent)
     fourier.solve(incoming, added, aimed, known, transfers, rhos, shifts, x, blurred, spectra)
     if with_excess:
-        excess, incoming = _output(None, "", x), incoming if len(incoming) else np.zeros_like(x)
+        excess, incoming = output(None, "", x), incoming if len(incoming) else np.zeros_like(x)
         parallel(subtract_laplacian, x.size // x.shape[2], x.size, incoming, x, excess)
     return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
 
 
 def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    inputs = _arrays(g, excess, rho)
-    grad_rhs, grad_rho = _output(None, "", inputs[0]), np.zeros_like(inputs[2])
+    inputs = arrays(g, excess, rho)
+    grad_rhs, grad_rho = output(None, "", inputs[0]), np.zeros_like(inputs[2])
     parallel(scale_and_dot, len(g), g.numel(), *inputs, grad_rhs, grad_rho)
     return torch.from_numpy(grad_rhs), torch.from_numpy(grad_rho)
 
@@ -77,12 +77,12 @@ def variation_step(
     _stationary: bool,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = _arrays(x, before[:, :, :1] if _is_blank(before) else before, old, new, alpha)
-    after = _output(work, "field", inputs[1], before.shape)
-    rhs = _output(work, "divergence", inputs[0])
+    inputs = arrays(x, before[:, :, :1] if _is_blank(before) else before, old, new, alpha)
+    after = output(work, "field", inputs[1], before.shape)
+    rhs = output(work, "divergence", inputs[0])
     planes, height, width = rhs.shape
     bands, room = -(-height // variation.BAND), variation.SCRATCH_ROWS * (width + 8)
-    seams = _output(work, "seams", rhs, (planes, bands, width))
+    seams = output(work, "seams", rhs, (planes, bands, width))
     arguments = *inputs, tuple(extent), int(isotropic), after, rhs, seams
     parallel(variation.step, planes * bands, rhs.size, *arguments, scratch=room)
     variation.join(rhs, seams)
@@ -100,8 +100,8 @@ def variation_step_backward(
     extent: Sequence[int],
     isotropic: bool,
 ) -> list[Tensor]:
-    inputs = _arrays(grad_after, grad_rhs, before, after, old, new, alpha)
-    grads = [_output(None, "", inputs[1]), _output(None, "", inputs[0])]
+    inputs = arrays(grad_after, grad_rhs, before, after, old, new, alpha)
+    grads = [output(None, "", inputs[1]), output(None, "", inputs[0])]
     grads += [np.zeros_like(array) for array in inputs[4:]]
     arguments = *inputs, tuple(extent), int(isotropic), *grads
     room = variation.SCRATCH_ROWS * (after.shape[-1] + 8)
@@ -117,8 +117,8 @@ def fidelity_step(
     alpha: Tensor,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = _arrays(gx, before, y, share, alpha)
-    after, rhs = _output(work, "fit", inputs[1]), _output(work, "target", inputs[0])
+    inputs = arrays(gx, before, y, share, alpha)
+    after, rhs = output(work, "fit", inputs[1]), output(work, "target", inputs[0])
     planes, height, width = rhs.shape
     parallel(fidelity.step, planes * height, rhs.size, *inputs, after, rhs, scratch=width)
     return torch.from_numpy(after), torch.from_numpy(rhs)
@@ -132,8 +132,8 @@ def fidelity_step_backward(
     share: Tensor,
     alpha: Tensor,
 ) -> list[Tensor]:
-    inputs = _arrays(grad_after, grad_rhs, before, after, share, alpha)
-    grads = [*(_output(None, "", inputs[0]) for _ in range(3)), np.zeros_like(inputs[-1])]
+    inputs = arrays(grad_after, grad_rhs, before, after, share, alpha)
+    grads = [*(output(None, "", inputs[0]) for _ in range(3)), np.zeros_like(inputs[-1])]
     parallel(fidelity.step_backward, len(alpha), after.numel(), *inputs, *grads)
     return [torch.from_numpy(grad) for grad in grads]
 
@@ -141,7 +141,7 @@ def fidelity_step_backward(
 def tv1d(rows: Tensor, weights: Tensor) -> Tensor:
     result = torch.empty_like(rows)
     # A sample takes about as long as ten pixels of a pointwise kernel.
-    parallel(_denoise_rows, len(rows), 10 * rows.numel(), *_arrays(rows, weights, result))
+    parallel(_denoise_rows, len(rows), 10 * rows.numel(), *arrays(rows, weights, result))
     return result
 
 
@@ -178,11 +178,11 @@ def _is_blank(tensor: Tensor | None) -> bool:
     return not tensor.numpy(force=True).item(0)
 
 
-def _arrays(*tensors: Tensor) -> list[Array]:
+def arrays(*tensors: Tensor) -> list[Array]:
     return [tensor.contiguous().numpy(force=tensor.requires_grad) for tensor in tensors]
 
 
-def _output(
+def output(
     work: Workspace | None, name: str, beside: Array, shape: tuple[int, ...] | None = None
 ) -> Array:
     """Room for a result, of the type of ``beside``, and by default of its shape."""

@@ -1,0 +1,1 @@
+"""The steps in Triton, for NVIDIA's and AMD's cards."""

@@ -1,0 +1,57 @@
+"""The light that lies under an image: a smooth floor, which its objects do not raise."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._inputs.statistics import measure
+from tvtorch._operators.filters import smoothed
+from tvtorch._tensors import divide, like
+from tvtorch._tv.problem import Problem
+
+_CELL, _ROUNDS = 4, 16
+# Over how many cells the floor varies.
+_SMOOTHNESS = 2.0
+_POOLS = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)
+
+
+def background_of(problem: Problem) -> Tensor:
+    """A map, like the sky. For a volume it is one level, since haze fills the dark there."""
+    image, ndim, noise = (
+        like(problem.image, problem.image),
+        problem.blur.ndim,
+        problem.options.noise,
+    )
+    sides, batch = image.shape[-ndim:], image.shape[:-ndim]
+    # A cell follows the kernel's size, so that the floor is smoother than any blurred point.
+    cell = max(_CELL, min(max(problem.blur.taps) // 8, 2 * _CELL))
+
+    def pooled(values: Tensor) -> Tensor:
+        window = [min(cell, side) for side in sides]
+        return _POOLS[ndim - 1](values.reshape(-1, 1, *sides), window, ceil_mode=True)
+
+    if problem.weights is None:
+        means, share = pooled(image), None
+    else:
+        valid = (problem.weights > 0).expand(image.shape)
+        share = pooled(like(valid, image))
+        means = divide(pooled(image.where(valid, 0)), share)
+    found = measure(image, ndim, problem.weights, noise, robust=True)
+    error, level = (v.reshape(-1, *[1] * (ndim + 1)) for v in (found.noise, found.mean))
+    error, axes = error / math.sqrt(cell**ndim), tuple(range(2, 2 + ndim))
+
+    def spread(values: Tensor) -> Tensor:
+        if ndim < 3:
+            return smoothed(values, [_SMOOTHNESS] * ndim, share)
+        weights = torch.ones_like(values) if share is None else share
+        return divide((values * weights).sum(axes, keepdim=True), weights.sum(axes, keepdim=True))
+
+    floor = spread(means)
+    for _ in range(_ROUNDS * (1 if ndim < 3 else 3)):
+        local = (divide(floor.clamp_min(0), level) + 1e-12).sqrt() if noise == "poisson" else 1
+        floor = spread(means.minimum(floor + 1.2 * error * local))
+    if ndim == 3:
+        return floor.view(*batch, 1, 1, 1)
+    return F.interpolate(floor, sides, mode=("linear", "bilinear")[ndim - 1]).view(image.shape)

@@ -1,0 +1,39 @@
+"""Giving back the light that a prior takes.
+
+Under photon noise, a prior of degree 1 has ``Σx ≈ Σy - γ·prior(x)`` at the minimum. One gain on all
+that is above the background mends that.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._tensors import divide, last, like
+from tvtorch._tv.problem import Problem
+
+# A smaller loss is left alone, so that a bright image stays the exact minimum.
+_NEGLIGIBLE = 0.005
+# Surplus light is noise that the background cut off on one side, for which stars should not pay.
+_LEAST_GAIN = 0.96
+
+
+def light_sums(problem: Problem, blurred: Tensor) -> Tensor:
+    """The light above the background that was seen, and that of a solution, on a first axis."""
+    image, background = like(problem.image, blurred), problem.given.background
+    counted, saturation = image.new_ones((), dtype=torch.bool), problem.options.saturation
+    counted = counted if problem.weights is None else problem.weights > 0
+    counted = counted if saturation is None else counted & (image < saturation)
+    lights = (v if background is None else v - background for v in (image, blurred))
+    return torch.stack(
+        [v.where(counted, 0).sum(last(problem.blur.ndim), keepdim=True) for v in lights]
+    )
+
+
+def gain_of(sums: Tensor) -> Tensor:
+    seen, kept = sums
+    ratio = torch.where((seen > 0) & (kept > 0), divide(seen, kept), 1).clamp(_LEAST_GAIN, 4)
+    return 1 + F.softshrink(ratio - 1, _NEGLIGIBLE)
+
+
+def amplified(x: Tensor, gain: Tensor, background: Tensor | None) -> Tensor:
+    return x * gain if background is None else (x - background) * gain + background
