@@ -2,7 +2,19 @@
 
 from tvtorch._names import publish
 from tvtorch.kernels._camera import disk, gaussian, motion, random_shake
-from tvtorch.kernels._measured import from_measurement
+from tvtorch.kernels._measured import from_measurement, resample
+from tvtorch.kernels._microscope import microscope
+from tvtorch.kernels._telescope import airy, moffat
 
-__all__ = ["disk", "from_measurement", "gaussian", "motion", "random_shake"]
+__all__ = [
+    "airy",
+    "disk",
+    "from_measurement",
+    "gaussian",
+    "microscope",
+    "moffat",
+    "motion",
+    "random_shake",
+    "resample",
+]
 publish(__name__)

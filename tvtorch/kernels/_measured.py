@@ -1,13 +1,15 @@
 """Kernels from pictures of a point."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tvtorch._tensors import as_result, as_tensor
 from tvtorch._types import Array
-from tvtorch.kernels._sampling import normalized, pixel_offsets
+from tvtorch.kernels._sampling import check_positive, normalized, pixel_offsets
 
 
 def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> Tensor:
@@ -54,3 +56,45 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
     sides = np.broadcast_to(np.asarray(size), spot.ndim)
     window = [c + n + pixel_offsets(n).long().numpy() for c, n in zip(center, sides, strict=True)]
     return normalized(torch.from_numpy(np.pad(spot, [(n, n) for n in sides])[np.ix_(*window)]))
+
+
+def resample(
+    kernel: Array, spacing: Sequence[float] | float, new_spacing: Sequence[float] | float
+) -> Tensor:
+    """The same blur on other pixels, with the same sum, about the same centre.
+
+    Each new pixel has the light that falls on it, by a monotone cubic through the cumulative sum.
+
+    Args:
+        kernel: Its centre is index ``size // 2``.
+        spacing: The length of its pixels along each of its last axes, or one for all its axes.
+        new_spacing: Likewise, in the same unit.
+
+    Examples:
+        >>> fine = tvtorch.kernels.gaussian(4.0)
+        >>> tvtorch.kernels.resample(fine, 0.05, 0.1).shape
+        torch.Size([13, 13])
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    tensor = as_tensor(kernel, "kernel")
+    values = tensor.double().numpy(force=True)
+    lengths = [np.asarray(length, float) for length in (spacing, new_spacing)]
+    counts = {length.size for length in lengths if length.ndim} or {values.ndim}
+    if len(counts) > 1 or max(counts) > values.ndim or not np.isfinite(values).all():
+        raise ValueError(
+            f"The spacings are {spacing} and {new_spacing}, for a kernel of shape {values.shape}. "
+            "Give finite values, and one length for each blurred axis."
+        )
+    old, new = (np.broadcast_to(length, max(counts)) for length in lengths)
+    for axis in range(-len(old), 0):
+        check_positive("spacing", old[axis])
+        check_positive("new_spacing", new[axis])
+        side, ratio = values.shape[axis], new[axis] / old[axis]
+        if ratio != 1:
+            edges = np.arange(side + 1) - side // 2 - 0.5
+            reach = math.ceil(-edges[0] / ratio - 0.5 - 1e-9)
+            wanted = ((np.arange(-reach, reach + 2) - 0.5) * ratio).clip(edges[0], edges[-1])
+            sums = np.insert(values.cumsum(axis), 0, 0, axis)
+            values = np.diff(PchipInterpolator(edges, sums, axis)(wanted), axis=axis)
+    return as_result(torch.from_numpy(values), tensor).to(tensor.device)
