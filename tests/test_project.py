@@ -25,7 +25,7 @@ LEVELS = [
     {"_backends"},
     {"_operators", "prox", "kernels"},
     {"_processes"},
-    {"_tensors", "_files", "_names", "_types"},
+    {"_tensors", "_files", "_names", "_types", "_warnings"},
 ]
 
 

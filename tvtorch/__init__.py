@@ -1,4 +1,4 @@
-"""Remove a known blur from images, with ADMM solvers that are also PyTorch layers."""
+"""Remove blur from images, with ADMM solvers that are also PyTorch layers."""
 
 import importlib
 from types import ModuleType
@@ -16,6 +16,7 @@ from tvtorch._net.layer import DeconvNet
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._photo.deblur import deblur, estimate_kernel
 from tvtorch._tv.functions import deconvolve, denoise
 from tvtorch._tv.layers import TVDeconv, TVDenoise
 
@@ -32,8 +33,10 @@ __all__ = [
     "Term",
     "admm",
     "arnoldi",
+    "deblur",
     "deconvolve",
     "denoise",
+    "estimate_kernel",
     "kadmm",
     "kernels",
     "prox",

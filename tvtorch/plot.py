@@ -16,7 +16,7 @@ try:
 except ImportError as error:
     raise ImportError("tvtorch.plot needs matplotlib. Install it with pip.") from error
 
-__all__ = ["compare", "convergence"]
+__all__ = ["compare", "convergence", "deblurred"]
 
 
 def compare(
@@ -77,6 +77,41 @@ def compare(
             column[1].imshow(detail, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         for panel in column:
             panel.set_axis_off()
+    return figure
+
+
+def deblurred(photograph: Any, result: Any, info: Info) -> Figure:
+    """Show a photograph, its kernel, and what `tvtorch.deblur` made of it.
+
+    Args:
+        photograph: One image, as in `compare`.
+        result: The restored image.
+        info: What ``return_info=True`` gave.
+
+    Examples:
+        >>> photo = torch.rand(3, 40, 40)
+        >>> result, info = tvtorch.deblur(photo, tvtorch.kernels.disk(2), return_info=True)
+        >>> len(tvtorch.plot.deblurred(photo, result, info).axes)
+        3
+    """
+    if info.kernel is None:
+        raise ValueError("info has no kernel. Give that of deblur, with a kernel or with no blur.")
+    before, kernel, after = map(_displayable, (photograph, info.kernel, result))
+    title = f"kernel, {kernel.shape[0]} × {kernel.shape[1]}"
+    title += "" if info.confidence is None else f"\nconfidence {float(info.confidence):.2f}"
+    figure, axes = pyplot.subplots(
+        1,
+        3,
+        figsize=(11, 4.5 * before.shape[0] / before.shape[1] + 0.4),
+        width_ratios=(3, 1, 3),
+        layout="constrained",
+    )
+    white = float(before.max()) or 1.0
+    panels = {"photograph": before / white, title: kernel / kernel.max(), "result": after / white}
+    for panel, (name, image) in zip(axes, panels.items(), strict=True):
+        panel.imshow(image.clip(0, 1), cmap="gray", vmin=0, vmax=1)
+        panel.set_title(name)
+        panel.set_axis_off()
     return figure
 
 

@@ -18,10 +18,12 @@ from tvtorch import kernels
 from tvtorch._inputs.containers import Container
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.kernel import Kernel
+from tvtorch._photo import camera
+from tvtorch._photo.tone import to_linear
 from tvtorch._tensors import check_range, like
 from tvtorch._tv.functions import deconvolve, denoise
 
-__all__ = ["Deconvolve", "Denoise", "RandomBlur"]
+__all__ = ["Deconvolve", "Denoise", "RandomBlur", "RandomCamera"]
 
 
 def _is_plain_image(value: Any) -> bool:
@@ -40,7 +42,8 @@ class _ImageTransform(v2.Transform):
         result = function(image.as_subclass(Tensor))
         if not image.is_floating_point():
             limits = torch.iinfo(image.dtype)
-            result = result.double().round().clamp(limits.min, limits.max)
+            wide = result.double() if image.itemsize > 2 else result  # Not every device has it.
+            result = wide.round().clamp(limits.min, limits.max)
         result = result.to(image.dtype)
         return (
             tv_tensors.wrap(result, like=image)
@@ -124,6 +127,61 @@ class RandomBlur(_ImageTransform):
             peak = 1 if x.is_floating_point() else torch.iinfo(x.dtype).max
             blurred = Convolution(params["kernel"], "reflect")(like(x, x))
             return blurred + params["noise_std"] * peak * torch.randn_like(blurred)
+
+        return self._on_pixels(inpt, degrade)
+
+
+class RandomCamera(RandomBlur):
+    """What a camera does: blur in linear light, photon noise, clipping, sRGB and JPEG.
+
+    It makes the pairs that `tvtorch.deblur` restores, from sRGB images. ``shake`` and ``defocus``
+    are those of `RandomBlur`.
+
+    Args:
+        photons: How many a pixel holds at white. Fewer give more noise.
+        highlights: How many times as bright as white the image's white pixels really were. They
+            then leave clipped trails, as lamps do.
+        quality: JPEG's, or None for 8 bits with no compression.
+
+    Examples:
+        >>> degrade = tvtorch.transforms.RandomCamera(shake=(5, 11), quality=(60, 95))
+        >>> degrade(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
+        torch.uint8
+    """
+
+    def __init__(
+        self,
+        *,
+        shake: tuple[int, int] | int | None = (7, 21),
+        defocus: tuple[float, float] | float | None = (1.0, 4.0),
+        photons: tuple[float, float] | float = (2000, 50_000),
+        highlights: tuple[float, float] | float = (1.0, 4.0),
+        quality: tuple[int, int] | int | None = (60, 98),
+    ) -> None:
+        super().__init__(shake=shake, defocus=defocus, noise_std=0)
+        self.photons = _range("photons", photons, zero=False)
+        self.highlights = _range("highlights", highlights, zero=False)
+        self.quality = None if quality is None else _range("quality", quality, zero=False)
+        if self.quality and self.quality[1] > 100:
+            raise ValueError(f"quality is {quality!r}. Give values from 1 to 100.")
+
+    def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        return super().make_params(flat_inputs) | {
+            "photons": _uniform(self.photons),
+            "highlights": _uniform(self.highlights),
+            "quality": self.quality and round(_uniform(self.quality)),
+        }
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        def degrade(x: Tensor) -> Tensor:
+            peak = 1 if x.is_floating_point() else torch.iinfo(x.dtype).max
+            light = to_linear(like(x if x.ndim > 2 else x[None], x) / peak)
+            light = light * (1 + (params["highlights"] - 1) * (20 * light - 19).clamp(0, 1))
+            blurred = Convolution(params["kernel"], "reflect")(light)
+            values = camera.compressed(
+                camera.exposed(blurred, params["photons"]), params["quality"]
+            )
+            return peak * values.reshape(x.shape)
 
         return self._on_pixels(inpt, degrade)
 

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,9 @@ class Recipe:
     checkpoint_every: int = 100
     device: str = "cpu"
     clip: float = 1.0  # The greatest norm of a step's gradient.
+    # What a checkpoint has to share with a run that resumes it, as JSON values by their flags.
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    resume: bool = True
 
     def rate_at(self, step: int) -> float:
         """A short rise, a plateau, and a straight fall over the last three quarters."""
@@ -124,14 +127,14 @@ class _Trainer:
             storage.write(self.output, self.average)
         if write:
             state = {f"average/{name}": value for name, value in self.average.state_dict().items()}
-            progress = {"step": self.step, "best": self.best}
+            progress = {"step": self.step, "best": self.best, "settings": self.recipe.settings}
             storage.write(
                 checkpoint_path(self.output), self.layer, progress, state | self.optimizer.state()
             )
 
     def resume(self, pairs: Sequence[Pair]) -> None:
         path = checkpoint_path(self.output)
-        if not path.exists():
+        if not (self.recipe.resume and path.exists()):
             return
         stored, name = storage.read(path), type(self.layer).__name__
         if not storage.fits(stored, self.layer) or not stored.training:

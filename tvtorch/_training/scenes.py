@@ -1,8 +1,10 @@
 """Sharp grey scenes: crops of the user's images, some with generated shapes on them."""
 
 import math
+import string
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -32,14 +34,55 @@ def random_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tenso
     return scene
 
 
+def random_color_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tensor:
+    """The most colourful of three ``(3, crop, crop)`` crops, with its channels shuffled."""
+    side = round(crop * sampler.log_uniform(1.2, 2))
+    patches = [_crop(images, side, sampler)[:3] for _ in range(3)]
+    scene = max(patches, key=lambda patch: float((patch - patch.mean(0)).diff().square().mean()))
+    scene = F.interpolate(scene[None], (crop, crop), mode="bicubic", antialias=True)[0]
+    return scene[torch.randperm(3, generator=sampler.generator) % len(scene)]
+
+
+def random_graphic(crop: int, sampler: Sampler) -> Tensor:
+    """Flat rectangles with hard edges, as on a chart or a screen."""
+    cuts = (torch.arange(crop) + sampler.integer(0, 40)) // sampler.integer(3, 40)
+    rows, columns = cuts, cuts.flip(0) if sampler.chance(0.5) else cuts.roll(sampler.integer(0, 9))
+    levels = torch.rand(crop, crop, generator=sampler.generator)
+    if sampler.chance(0.4):
+        levels = ((torch.arange(crop)[:, None] + torch.arange(crop)) % 2).float()
+    elif sampler.chance(0.5):
+        levels = (levels > sampler.uniform(0.2, 0.8)).float()
+    scene = levels[rows][:, columns] * sampler.uniform(0.5, 1)
+    return convolve(scene, kernels.gaussian(sampler.uniform(0.1, 0.7), 5), 2, "reflect")
+
+
+def random_print(crop: int, sampler: Sampler) -> Tensor:
+    """Lines of random letters, dark on light or the other way."""
+    from PIL import Image, ImageDraw, ImageFont
+
+    page, size = Image.new("L", (2 * crop,) * 2), round(sampler.log_uniform(20, 90))
+    letters, font = string.ascii_letters + string.digits + " " * 12, ImageFont.load_default(size)
+    for top in range(0, 2 * crop, round(size * sampler.uniform(1.1, 2))):
+        line = "".join(letters[sampler.integer(0, len(letters) - 1)] for _ in range(60))
+        ImageDraw.Draw(page).text((-sampler.integer(0, size), top), line, 255, font)
+    page = page.rotate(sampler.uniform(-8, 8), Image.Resampling.BILINEAR).reduce(2)
+    ink = torch.from_numpy(np.array(page)) / 255
+    dark, light = sampler.uniform(0.02, 0.35), sampler.uniform(0.6, 0.97)
+    return dark + (light - dark) * (1 - ink if sampler.chance(0.75) else ink)
+
+
 def _patch(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:
+    patch = _crop(images, side, sampler)
+    return (patch * (0.7 * sampler.normal(len(patch), 1, 1)).softmax(0)).sum(0)
+
+
+def _crop(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:
     image = images[sampler.integer(0, len(images) - 1)]
     height, width = image.shape[-2:]
     side = min(side, height, width)
     top, left = sampler.integer(0, height - side), sampler.integer(0, width - side)
     patch = image[:, top : top + side, left : left + side]
-    patch = patch.float() / (1 if patch.is_floating_point() else torch.iinfo(patch.dtype).max)
-    return (patch * (0.7 * sampler.normal(len(patch), 1, 1)).softmax(0)).sum(0)
+    return patch.float() / (1 if patch.is_floating_point() else torch.iinfo(patch.dtype).max)
 
 
 def _edge_strength(patch: Tensor) -> float:

@@ -1,0 +1,1 @@
+"""`deblur` and `estimate_kernel`: photographs as cameras make them."""

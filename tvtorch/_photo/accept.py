@@ -1,0 +1,130 @@
+"""From a call's arguments to a `Shot` and its kernels, or to an error that says what is wrong."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvtorch._inputs.checks import (
+    check_shape,
+    check_values,
+    checked_saturation,
+    fit_per_image,
+    warn_if_all_clipped,
+)
+from tvtorch._inputs.containers import Container
+from tvtorch._inputs.holes import interpolated
+from tvtorch._operators.convolution import Convolution
+from tvtorch._operators.diagnosis import warn_if_misread
+from tvtorch._operators.kernel import Kernel, check_kernel, fitted, kernel_ndim
+from tvtorch._photo.shot import Shot, measured
+from tvtorch._photo.tone import CURVES
+from tvtorch._tensors import as_tensor, check_choice, check_range, like, readable
+
+
+class Photograph(NamedTuple):
+    """A shot, with what is needed to hand a result back as the image came."""
+
+    container: Container
+    shot: Shot
+    unit: Tensor  # What 1 in the shot is in the image, as (B, 1, 1, 1).
+
+    def unstacked(self, values: Tensor) -> Tensor:
+        return (values * self.unit).reshape(self.container.tensor.shape)
+
+    def stacked(self, value: Tensor) -> Tensor:
+        """As ``(B or 1, C or 1, h, w)``, what has the image's number of axes."""
+        return _stacked(value, self.container.tensor.shape, self.shot.image.shape[1])
+
+    def per_image(self, value: Tensor) -> Tensor:
+        """``(B, 1, h, w)`` as `deconvolve` takes a kernel: for one image, ``(h, w)``."""
+        shape = self.container.tensor.shape
+        if len(value) == 1 and len(shape) <= 3:
+            return value[0, 0]
+        batch = shape[:-3] if math.prod(shape[:-3]) == len(value) else shape[:-2]
+        return value.reshape(*batch, *[1] * (len(shape) - len(batch) - 2), *value.shape[-2:])
+
+    def kernel(self, blur: Any) -> Tensor | None:
+        """The blur as stacked kernels of sum 1, or None if it is an operator of another kind."""
+        if isinstance(blur, Convolution | Kernel):
+            kernel, ndim = blur.kernel if isinstance(blur, Convolution) else blur(), blur.ndim
+        elif callable(blur):
+            return None
+        else:
+            kernel = as_tensor(blur, "kernel")
+            ndim = 2 if kernel.ndim == 3 else kernel_ndim(kernel, None)
+            check_kernel(kernel, ndim)
+            warn_if_misread(kernel, ndim)
+        if ndim != 2:
+            raise ValueError(
+                f"kernel has shape {tuple(kernel.shape)}, and deblur takes (h, w) or (B, C, h, w). "
+                "For volumes and signals, use tvtorch.deconvolve."
+            )
+        return self.stacked(fitted(kernel, self.container.tensor, 2))
+
+
+def accept(
+    image: Any, encoding: str, saturation: Any, noise_std: Any, channel_axis: int | None
+) -> Photograph:
+    check_choice("encoding", encoding, CURVES)
+    container = Container(image, channel_axis, 2)
+    container.check_channels_first()
+    tensor, valid = container.tensor, container.valid
+    check_shape(tensor, 2, 2)
+    check_values(tensor)
+    saturation = None if saturation is None else checked_saturation(saturation)
+    white = _white(tensor, encoding, saturation)
+    ceiling = white if saturation is None else saturation
+
+    # Three axes are one colour image or, with any other length, several grey ones.
+    has_channels = tensor.ndim > 3 or tensor.shape[:-2] == (3,) or container.names_channels
+    channels = tensor.shape[-3] if has_channels else 1
+    values = like(tensor, tensor)
+    if valid is not None:
+        values, valid = interpolated(values, valid), _stacked(valid, tensor.shape, channels)
+    values = _stacked(values, tensor.shape, channels)
+    warn_if_all_clipped(values, None if saturation is None else ceiling)
+
+    unit = values.new_full((len(values), 1, 1, 1), white)
+    if encoding == "linear" or white > 255:
+        # A sensor of 12 bits in a file of 16 is not a dark scene.
+        unit = (1.5 * values.detach().amax((1, 2, 3), keepdim=True)).clamp(1e-6 * white, white)
+    noise = container.beside("noise_std", noise_std)
+    if noise is not None:
+        check_range("noise_std", noise, zero=True)
+        noise = _stacked(fit_per_image("noise_std", noise, tensor, 2), tensor.shape, channels)
+        noise = noise.mean(1, keepdim=True) / unit
+    shot = measured(values / unit, CURVES[encoding], ceiling / unit, valid, noise)
+    return Photograph(container, shot, unit)
+
+
+def _stacked(value: Tensor, shape: torch.Size, channels: int) -> Tensor:
+    if value.shape[:-2].numel() == 1:
+        return value.reshape(1, 1, *value.shape[-2:])
+    own = value.shape[-3] if channels > 1 else 1
+    batch = (*shape[:-3], own) if channels > 1 else shape[:-2]
+    return value.expand(*batch, -1, -1).reshape(-1, own, *value.shape[-2:])
+
+
+def _white(image: Tensor, encoding: str, saturation: float | None) -> float:
+    """The top of the tone curve. A saturation a little below the type's own leaves it there."""
+    white = 1.0
+    if not image.is_floating_point() and image.dtype != torch.bool:
+        white = float(torch.iinfo(image.dtype).max)
+    if saturation is not None and saturation < math.inf:
+        check_range("saturation", saturation, zero=False)
+        return white if encoding == "srgb" and white / 2 < saturation < white else saturation
+    if white > 65535:
+        raise ValueError(
+            f"The image is of type {image.dtype}, which does not say what white is. Pass that "
+            "value, as in saturation=255, or convert the image to uint8 or uint16."
+        )
+    if image.is_floating_point() and readable(image) and (peak := float(image.detach().max())) > 2:
+        if saturation is not None and encoding == "linear":
+            return peak
+        raise ValueError(
+            f"The image has the value {peak:g}, and white is 1 for floats. Pass the value of "
+            "white, as in saturation=255. For linear light that never clips, that is inf."
+        )
+    return white

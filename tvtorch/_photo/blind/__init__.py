@@ -1,0 +1,1 @@
+"""Finding the kernel from the photograph, coarse to fine."""

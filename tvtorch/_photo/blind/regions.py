@@ -1,0 +1,50 @@
+"""The parts of a large shot that tell most about its kernel."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._photo.shot import Shot, stacked
+
+_BLOCK = 16
+
+
+def telling_regions(shot: Shot, side: int, pixels: int) -> Shot:
+    """Squares of this side, with about so many pixels in all. A small shot is kept whole.
+
+    They have strong edges in every direction, and overlap little.
+    """
+    height, width = shot.image.shape[-2:]
+    if height * width <= pixels or min(height, width) < 2 * _BLOCK:
+        return shot
+    rows, columns = (min(side, n - 2) // _BLOCK for n in (height, width))
+    xx, xy, yy = F.avg_pool2d(_structure(shot), (rows, columns), 1)[0]
+    merit = (xx + yy) / 2 - 0.8 * torch.hypot((xx - yy) / 2, xy)
+    down, across = (torch.arange(n, device=merit.device) for n in merit.shape)
+    regions = []
+    for _ in range(max(pixels // (rows * columns * _BLOCK**2), 1)):
+        i, j = divmod(int(merit.argmax()), merit.shape[1])
+        regions.append(cropped(shot, i * _BLOCK, j * _BLOCK, rows * _BLOCK, columns * _BLOCK))
+        tall, wide = (
+            (1 - d.abs() / n).clamp_min(0) for d, n in ((down - i, rows), (across - j, columns))
+        )
+        merit = merit * (1 - tall[:, None] * wide).square()
+    return stacked(regions)
+
+
+def cropped(shot: Shot, top: int, left: int, height: int, width: int) -> Shot:
+    window = (..., slice(top, top + height), slice(left, left + width))
+    return shot.map(lambda value: value[window] if value.shape[-2:].numel() > 1 else value)
+
+
+def _structure(shot: Shot) -> Tensor:
+    """Each block's structure tensor, in which neither noise nor a lamp counts for much."""
+    image, unusable = F.avg_pool2d(shot.image, 2), shot.clipped
+    unusable = unusable if shot.valid is None else unusable | ~shot.valid
+    unusable = F.max_pool2d(unusable.to(image.dtype), 4, 2, 1)[..., 1:, 1:]
+    across, down = image.diff(dim=-1)[..., 1:, :], image.diff(dim=-2)[..., 1:]
+    squares = across.square() + down.square()
+    weights = (1 - unusable) * squares / (squares + 9 * shot.noise.square())
+    weights = weights / (squares.sqrt() + 0.1 * shot.contrast)
+    products = torch.cat([across.square(), across * down, down.square()], 1)
+    return F.avg_pool2d(products * weights, _BLOCK // 2)

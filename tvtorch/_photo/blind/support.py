@@ -1,0 +1,52 @@
+"""The window that holds an estimate. Kernels are ``(B, 1, h, w)``, with odd sides and sum 1."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._tensors import like
+
+# The share of the light that may lie beyond each side of the support.
+_TAIL = 0.002
+
+
+def normalized(kernel: Tensor) -> Tensor:
+    return kernel / kernel.sum((-2, -1), keepdim=True)
+
+
+def centred(kernel: Tensor, margin: int, most: int) -> Tensor:
+    """Each kernel about its centre of mass, in a window that has a margin round every support.
+
+    No side is greater than ``most``. This reads the host.
+    """
+    for axis, other in ((-2, -1), (-1, -2)):
+        profiles, side = kernel.sum(other)[:, 0], kernel.shape[axis]
+        centres = (profiles * torch.arange(side, device=kernel.device)).sum(1).round().long()
+        first, last = ((profiles.cumsum(1) < share).sum(1) for share in (_TAIL, 1 - _TAIL))
+        reach = int(torch.maximum(centres - first, last - centres).max()) + margin
+        reach = min(reach, (most - 1) // 2)
+        padded = F.pad(kernel, [reach] * 2 if axis == -1 else [0, 0, reach, reach])
+        windows = zip(padded, centres.tolist(), strict=True)
+        kernel = torch.stack([one.narrow(axis, at, 2 * reach + 1) for one, at in windows])
+    return normalized(kernel + 1e-12)
+
+
+def zoomed(kernel: Tensor, factor: float) -> Tensor:
+    """The same blur on pixels that are this many times as fine."""
+
+    def tents(side: int) -> Tensor:
+        reach = math.ceil(side // 2 * factor)
+        old, new = (
+            like(torch.arange(-n, n + 1, device=kernel.device), kernel) for n in (side // 2, reach)
+        )
+        return (1 - (new[:, None] - factor * old).abs() / max(factor, 1)).clamp_min(0)
+
+    return normalized(tents(kernel.shape[-2]) @ kernel @ tents(kernel.shape[-1]).T)
+
+
+def in_one_window(kernels: list[Tensor]) -> Tensor:
+    height, width = (max(k.shape[axis] for k in kernels) for axis in (-2, -1))
+    pads = ([(width - k.shape[-1]) // 2] * 2 + [(height - k.shape[-2]) // 2] * 2 for k in kernels)
+    return torch.cat([F.pad(k, pad) for k, pad in zip(kernels, pads, strict=True)])

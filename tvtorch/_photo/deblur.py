@@ -1,0 +1,211 @@
+"""`deblur` and `estimate_kernel`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
+
+import torch
+from torch import Tensor
+
+from tvtorch._admm.monitor import Info, LoopOptions
+from tvtorch._inputs.tiles import check_tile
+from tvtorch._operators.grid import GridBlur
+from tvtorch._photo.accept import Photograph, accept
+from tvtorch._photo.blind.estimate import SURE, estimates
+from tvtorch._photo.blind.support import in_one_window
+from tvtorch._photo.local import local_kernels
+from tvtorch._photo.restore import METHODS, Restored, restore
+from tvtorch._tensors import check_choice, check_count, full_precision
+from tvtorch._types import (
+    BlurLike,
+    Encoding,
+    ImageT,
+    Method,
+    NDArray,
+    Scalar,
+    TileSize,
+)
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+
+class _EstimateKeywords(TypedDict, total=False):
+    size: int | None
+    encoding: Encoding
+    saturation: float | None
+    channel_axis: int | None
+
+
+class _Keywords(_EstimateKeywords, total=False):
+    method: Method
+    noise_std: Scalar | None
+    tile: TileSize | None
+    progress: bool
+
+
+@overload
+def deblur(
+    image: ImageT,
+    blur: BlurLike | None = None,
+    *,
+    return_info: Literal[False] = False,
+    **options: Unpack[_Keywords],
+) -> ImageT: ...
+@overload
+def deblur(
+    image: ImageT,
+    blur: BlurLike | None = None,
+    *,
+    return_info: Literal[True],
+    **options: Unpack[_Keywords],
+) -> tuple[ImageT, Info]: ...
+@overload
+def deblur(
+    image: ImageT, blur: BlurLike | None = None, *, return_info: bool, **options: Unpack[_Keywords]
+) -> ImageT | tuple[ImageT, Info]: ...
+def deblur(
+    image: ImageT,
+    blur: BlurLike | None = None,
+    *,
+    method: Method = "net",
+    encoding: Encoding = "srgb",
+    saturation: float | None = None,
+    noise_std: Scalar | None = None,
+    size: int | None = None,
+    channel_axis: int | None = None,
+    tile: TileSize | None = None,
+    progress: bool = False,
+    return_info: bool = False,
+) -> ImageT | tuple[ImageT, Info]:
+    """Restore a photograph, which a camera made as ``JPEG(encode(clip(k∗x + noise)))``.
+
+    The result has the image's shape, units and device, and lies between 0 and white. It is
+    differentiable in the image and in a blur that is given. An estimate counts as a constant.
+
+    Args:
+        image: ``(H, W)``, ``(3, H, W)`` or ``(..., C, H, W)``, as a tensor, a NumPy array or a PIL
+            image. The result is of the same kind. The pixels that an array masks are ignored.
+        blur: A kernel of shape ``(h, w)`` or ``(B or 1, C or 1, h, w)``, or an operator, which is
+            taken as the kernels that it has in each part of the frame. By default it is estimated.
+            An image that would not gain by that comes back as it was, with a warning.
+        method: ``"net"`` is the sharper. ``"tv"`` invents nothing.
+        encoding: ``"srgb"``, as in a JPEG, or ``"linear"`` for values in proportion to the light.
+        saturation: The level at which pixels clip. By default it is white: an integer type's
+            greatest value, or 1.
+        noise_std: The sensor's noise at the mean level, in the image's units. By default it is
+            estimated. JPEG's error is found from the pixels, and added.
+        size: The most that an estimated kernel may measure each way. By default that is 121.
+        channel_axis: The axis of the channels, if it is not before the rows.
+        tile: The greatest side of a tile. By default a large image has tiles of about 1,024.
+        progress: Show a progress bar.
+        return_info: Return ``(x, info)``, with an `Info` that has the kernel and the confidence.
+
+    Examples:
+        >>> sharp = torch.zeros(96, 96)
+        >>> sharp[20:50, 30:70], sharp[60:80, 15:40] = 0.8, 0.5
+        >>> kernel = tvtorch.kernels.motion(9, 30)
+        >>> blurred = tvtorch.Convolution(kernel)(sharp) + 0.1
+        >>> restored = tvtorch.deblur(blurred, kernel, encoding="linear") - 0.1
+        >>> bool((restored - sharp).norm() < 0.3 * (blurred - 0.1 - sharp).norm())
+        True
+    """
+    check_choice("method", method, METHODS)
+    check_tile(tile)
+    _check_size(size)
+    if blur is not None and size is not None:
+        raise ValueError("size bounds an estimate, and the blur is given. Leave one of them out.")
+    photograph = accept(image, encoding, saturation, noise_std, channel_axis)
+    container, shot = photograph.container, photograph.shot
+    with container.recording(), full_precision(shot.image):
+        solve = _restore_blind if blur is None else _restore_known
+        restored, found = solve(photograph, size if blur is None else blur, method, tile, progress)
+        x = photograph.unstacked(restored.values)
+    if not return_info:
+        return container.wrap(x)
+    noise = photograph.per_image(shot.noise * photograph.unit)
+    residuals = restored.residuals.reshape(-1, *noise.shape[:-3])
+    return container.outcome(x, replace(LoopOptions().info(residuals, noise_std=noise), **found))
+
+
+@overload
+def estimate_kernel(image: Tensor, **options: Unpack[_EstimateKeywords]) -> Tensor: ...
+@overload
+def estimate_kernel(
+    image: "NDArray | PIL.Image.Image", **options: Unpack[_EstimateKeywords]
+) -> NDArray: ...
+def estimate_kernel(
+    image: Any,
+    *,
+    size: int | None = None,
+    encoding: Encoding = "srgb",
+    saturation: float | None = None,
+    channel_axis: int | None = None,
+) -> Tensor | NDArray:
+    """Find the blur of a photograph: shake, motion, defocus or softness, of up to 121 pixels.
+
+    The arguments are those of `deblur`. The same image always gives the same kernel. For one that
+    is sharp, blank or beyond repair, that is a single pixel, and a warning says why.
+
+    Returns:
+        A centred kernel of sum 1, shared by the channels: ``(h, w)``, or ``(B, 1, h, w)`` for a
+        batch. It is a tensor for a tensor, and otherwise an array.
+
+    Examples:
+        >>> blocks = torch.rand(1, 1, 8, 8, generator=torch.Generator().manual_seed(0))
+        >>> sharp = torch.nn.functional.interpolate(blocks, 160)[0, 0]
+        >>> blurred = tvtorch.Convolution(tvtorch.kernels.motion(9))(sharp)
+        >>> kernel = tvtorch.estimate_kernel(blurred, encoding="linear")
+        >>> kernel.shape[1] > kernel.shape[0]
+        True
+    """
+    _check_size(size)
+    photograph = accept(image, encoding, saturation, None, channel_axis)
+    found = estimates(photograph.shot, size, cells=False)
+    kernel = photograph.per_image(in_one_window([one.kernel for one in found]))
+    return kernel if isinstance(image, Tensor) else kernel.numpy()
+
+
+def _restore_known(
+    photograph: Photograph, blur: Any, method: str, tile: TileSize | None, progress: bool
+) -> tuple[Restored, dict[str, Any]]:
+    kernel = photograph.kernel(blur)
+    if kernel is not None:
+        shown = photograph.per_image(kernel) if kernel.shape[1] == 1 else kernel
+        restored = restore(photograph.shot, kernel[None, None], method, tile, progress)
+        return restored, {"kernel": shown.detach()}
+    local = local_kernels(blur, photograph.container.tensor)
+    kernels = torch.stack([photograph.stacked(k) for k in local.flatten(0, 1)])
+    if (kernels == kernels[:, :, :1]).all():
+        kernels = kernels[:, :, :1]
+    return restore(
+        photograph.shot, kernels.unflatten(0, local.shape[:2]), method, tile, progress
+    ), {}
+
+
+def _restore_blind(
+    photograph: Photograph, size: Any, method: str, tile: TileSize | None, progress: bool
+) -> tuple[Restored, dict[str, Any]]:
+    found, parts = estimates(photograph.shot, size, cells=True), []
+    grids = tuple(None if one.cells is None else GridBlur(one.cells) for one in found)
+    for i, (estimate, grid) in enumerate(zip(found, grids, strict=True)):
+        shot, kernels = photograph.shot.image_at(i), estimate.kernel[None, None]
+        if grid is not None:
+            kernels = local_kernels(grid, shot.image[:, :1])
+        sure = estimate.confidence >= SURE
+        parts.append(
+            restore(shot, kernels, method, tile, progress) if sure else Restored.idle(shot)
+        )
+    values, residuals = zip(*parts, strict=True)
+    confidence = photograph.unit.new_tensor([one.confidence for one in found])
+    return Restored(torch.cat(values), torch.cat(residuals, 1)), {
+        "kernel": photograph.per_image(in_one_window([one.kernel for one in found])),
+        "confidence": photograph.per_image(confidence.view(-1, 1, 1, 1)).squeeze(),
+        "grids": grids,
+    }
+
+
+def _check_size(size: int | None) -> None:
+    if size is not None:
+        check_count("size", size)
+        if size < 3:
+            raise ValueError(f"size is {size}, which leaves no room for a blur. Give 3 or more.")

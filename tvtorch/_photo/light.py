@@ -1,0 +1,95 @@
+"""TV deconvolution in linear light, with the errors of a camera in its weights.
+
+It minimises ``½ Σ w·(k∗x - y)² + γ Σ t·|Dx|`` over ``x ≥ 0``, where a clipped pixel only bounds
+``k∗x`` from below. The weights ``w`` and ``t`` follow ``x``, and are renewed every few iterations.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._admm.loop import Stage, begin, run
+from tvtorch._admm.solves.system import x_update
+from tvtorch._admm.steps import StepFactory
+from tvtorch._operators.differences import Differences
+from tvtorch._operators.filters import box_mean
+from tvtorch._operators.frame import Frame
+from tvtorch._photo.shot import Shot
+from tvtorch._tensors import divide, like
+
+# These are fitted on generated shots. Gamma is that for a noise of 0.01 and a usual kernel.
+_GAMMA, _GAMMA_POWER = 0.001, 1.2
+# Bright lamps converge slowly under any higher penalties. TV's is a factor on gamma.
+_DATA_PENALTY, _BOUND_PENALTY, _TV_PENALTY = 0.1, 0.001, 5.0
+# The step in light at which an edge costs half as much, and the light from which a pixel is a lamp.
+_EDGE, _LAMP = 1.2, 0.5
+# The share of a lamp's light that the kernel may misplace.
+_SPREAD = 0.03
+# The squared residual, over the noise's variance, that halves a pixel's weight.
+_OUTLIER = 9.0
+# How fully TV follows the tone curve, and how far the weights move in a round.
+_TONE, _DAMPING = 0.75, 0.8
+ROUNDS = (25,) * 4
+
+
+class Light(NamedTuple):
+    """A solution on its frame, which has a margin."""
+
+    frame: Frame
+    x: Tensor
+    blurred: Tensor
+    trust: Tensor  # From 0 to 1: the share of each pixel's weight that is left.
+    residuals: Tensor  # (iterations, B): how far x moved in the last iteration of that round.
+
+
+def solve_light(shot: Shot, kernel: Tensor, rounds: tuple[int, ...] = ROUNDS) -> Light:
+    """The kernel is ``(B or 1, C or 1, h, w)``, of sum 1."""
+    frame = Frame.padded(tuple(shot.image.shape[-2:]), tuple(kernel.shape[-2:]), unknown=True)
+    curve = shot.curve
+    y, clipped = curve.decode(frame.embed(shot.values())), frame.embed(shot.clipped)
+    seen = frame.place(like(1.0 if shot.valid is None else shot.valid, y))
+    noise = frame.embed(shot.variance()) * curve.slope(box_mean(y, 1)).square()
+
+    steps = StepFactory(Differences(y, (1, 1), frame.extent))
+    convolve = steps.convolution(box_mean(F.pad(kernel, [1] * 4), 1))
+    sharpness = kernel.square().sum((-2, -1), keepdim=True).mean(1, keepdim=True).sqrt()
+    relative = shot.noise / shot.contrast
+    gamma = _GAMMA * (relative / 0.01) ** _GAMMA_POWER * (sharpness / 0.18).sqrt()
+    threshold = shot.contrast / _TV_PENALTY
+    penalties = [like(_BOUND_PENALTY / _DATA_PENALTY, y)]
+    rho = _TV_PENALTY * gamma / _DATA_PENALTY
+    solve = x_update(steps.fourier(kernel), rho, split=True, penalties=penalties)
+    bound = steps.box(like(0.0, y), None)
+
+    x, trust, iterate, residuals = y, torch.ones_like(y), None, []
+    for count in rounds:
+        terms = [
+            steps.variation(threshold * _edge_weights(x, shot), "isotropic"),
+            steps.data("gaussian", y, seen * trust / (_DATA_PENALTY * noise), clipped),
+            bound,
+        ]
+        iterate = begin(y, terms, [y] * 3) if iterate is None else iterate
+        iterate = run([Stage(solve, terms, like(1.8, y))] * count, iterate)
+        x, (_, blurred, _) = solve(iterate.rhs_parts, iterate.x)
+        residuals += [divide(_norm(x - iterate.x), _norm(x))] * count
+        residual = torch.where(clipped, (y - blurred).clamp_min(0), y - blurred)
+        # A wrong kernel errs in proportion to the light that it spreads.
+        spread = _SPREAD * convolve((x - _LAMP).clamp_min(0))
+        doubt = spread.square() + residual.square() / _OUTLIER
+        trust = trust.lerp(1 / (1 + doubt / (noise * shot.noise.square())), _DAMPING)
+    trust = trust * seen * ~(clipped & (blurred > y))
+    return Light(frame, x, blurred, trust, torch.stack(residuals))
+
+
+def _norm(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x.detach(), dim=(1, 2, 3))
+
+
+def _edge_weights(x: Tensor, shot: Shot) -> Tensor:
+    """TV counts as it would in the file's values, and the edge of a lamp is cheap."""
+    squares = (x.roll(-1, -1) - x).square() + (x.roll(-1, -2) - x).square()
+    if x.shape[1] > 1:
+        squares = squares.lerp(squares.mean(1, keepdim=True), 0.5)
+    return 1 / (shot.curve.slope(x) ** _TONE * (1 + (squares + 1e-12).sqrt() / _EDGE))

@@ -1,0 +1,93 @@
+"""The one value that carries a photograph, with what was measured of its camera."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvtorch._inputs.statistics import measure
+from tvtorch._inputs.tiles import Tile
+from tvtorch._operators.filters import box_mean
+from tvtorch._photo.jpeg import quantisation_step
+from tvtorch._photo.tone import Curve
+from tvtorch._tensors import divide
+
+# Even a clean image has rounding errors, and a kernel that is not exact.
+_LEAST_NOISE = 0.002
+# JPEG's error, over the root of its step.
+_JPEG = 0.0026
+
+
+class Shot(NamedTuple):
+    """``(B, C, H, W)`` values with white at 1. The measurements are ``(B, 1, 1, 1)``."""
+
+    image: Tensor
+    curve: Curve
+    ceiling: Tensor  # The value from which a pixel is clipped.
+    clipped: Tensor  # Which pixels say only that the light was at least so bright.
+    valid: Tensor | None  # Which pixels count, if not all.
+    level: Tensor  # The mean value.
+    contrast: Tensor  # About 1 for a usual photograph.
+    noise: Tensor  # At the mean value, with JPEG's error.
+    growth: Tensor  # How much the noise's variance grows, as a share, for each unit of value.
+    step: Tensor  # JPEG's, or 0.
+
+    def values(self) -> Tensor:
+        return self.image.clamp_min(0).minimum(self.ceiling)
+
+    def variance(self) -> Tensor:
+        """That of each pixel's noise, over that at the mean value."""
+        return (1 + self.growth * (box_mean(self.image, 2) - self.level)).clamp(0.25, 16)
+
+    def cut(self, tile: Tile) -> "Shot":
+        return self.map(tile.cut)
+
+    def image_at(self, index: int) -> "Shot":
+        return self.map(lambda value: value[index : index + 1] if len(value) > 1 else value)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Shot":
+        """The shot with this function of each of its tensors."""
+        return Shot._make(function(v) if isinstance(v, Tensor) else v for v in self)
+
+
+def stacked(shots: Sequence[Shot]) -> Shot:
+    """One batch of shots that have the same size and curve."""
+    columns = zip(*shots, strict=True)
+    return Shot._make(torch.cat(c) if isinstance(c[0], Tensor) else c[0] for c in columns)
+
+
+def measured(
+    image: Tensor,
+    curve: Curve,
+    ceiling: Tensor | None = None,
+    valid: Tensor | None = None,
+    noise_std: Tensor | None = None,
+) -> Shot:
+    found = measure(image, 2, valid)
+    level, contrast, sensor = (
+        x.mean(1, keepdim=True) for x in (found.mean, found.scale, found.noise)
+    )
+    ceiling = torch.ones_like(level) if ceiling is None else ceiling
+    step = quantisation_step(image)
+    growth = torch.where(step > 0, 0, _growth(image, level, valid))
+    sensor = sensor if noise_std is None else noise_std
+    variance = sensor.square() + _JPEG**2 * step + _LEAST_NOISE**2
+    # Noise and JPEG leave some clipped pixels a little below the ceiling.
+    clipped = image >= 0.98 * ceiling
+    contrast, noise = contrast.clamp_min(0.02), variance.sqrt()
+    return Shot(image, curve, ceiling, clipped, valid, level, contrast, noise, growth, step)
+
+
+def _growth(image: Tensor, level: Tensor, valid: Tensor | None) -> Tensor:
+    """From the noise of the darker and of the brighter parts. Texture can mimic a small growth."""
+    bright = box_mean(image.detach().mean(1, keepdim=True), 4) > level
+    parts = [
+        measure(image, 2, part if valid is None else part & valid) for part in (~bright, bright)
+    ]
+    (low, high), (quiet, loud) = (
+        [value.mean(1, keepdim=True) for value in values]
+        for values in ([part.mean for part in parts], [part.noise.square() for part in parts])
+    )
+    excess = divide((loud - 1.5 * quiet).clamp_min(0), loud + quiet + _LEAST_NOISE**2)
+    return divide(2 * excess, high - low + 0.02)
