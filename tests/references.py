@@ -1,11 +1,10 @@
 """Answers from elsewhere, and the scenes that the tests share."""
 
-import contextlib
 import functools
-from unittest import mock
 
 import cvxpy as cp
 import numpy as np
+import tifffile
 import torch
 from scipy import ndimage, signal
 from skimage import data
@@ -109,6 +108,26 @@ def photograph(scene, kernel, noise_std=0.01):
     return scene[inside], blurred + noise_std * torch.randn_like(blurred)
 
 
+def pixels(shape, dtype=np.uint8):
+    top = np.iinfo(dtype).max if np.dtype(dtype).kind in "iu" else 1
+    return (top * np.random.default_rng(0).random(shape)).astype(dtype)
+
+
+def write_dng(path, light):
+    """A grey scene behind a Bayer filter, with black at 256 and white at 4,095."""
+    tags = [
+        (33421, "H", 2, (2, 2)),
+        (33422, "B", 4, (0, 1, 1, 2)),
+        (50706, "B", 4, (1, 4, 0, 0)),
+        (50708, "s", 0, "Test"),
+        (50714, "H", 1, 256),
+        (50717, "H", 1, 4095),
+        (50728, "2I", 3, (1, 1) * 3),
+    ]
+    counts = (256 + 3839 * np.asarray(light).clip(0, 1)).round().astype(np.uint16)
+    tifffile.imwrite(path, counts, photometric="cfa", extratags=tags, metadata=None)
+
+
 def psnr(result, sharp, peak=1.0):
     return float(-10 * ((result.detach() - sharp) / peak).square().mean().log10())
 
@@ -118,8 +137,4 @@ def close(actual, expected, atol=1e-9, rtol=0.0):
     torch.testing.assert_close(actual, expected.to(actual.dtype), atol=atol, rtol=rtol)
 
 
-@contextlib.contextmanager
-def pure():
-    """Take the plain PyTorch path, as other devices do."""
-    with mock.patch.object(choice, "available", lambda *_: False):
-        yield
+pure = choice.plain

@@ -1,58 +1,23 @@
 import os
 import shutil
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 import torch
+from command import folder, killed_after, load, run
 from references import camera, close, photograph, psnr, shake
 from scipy import ndimage
 
 import tvtorch
 from tvtorch import io
-from tvtorch._cli import main
+from tvtorch._backends.cpu import calls
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
 TORCHRUN += ["--local-addr=127.0.0.1", "--rdzv-endpoint=127.0.0.1:0", "-m", "tvtorch"]
-
-
-@pytest.fixture(autouse=True)
-def sharp(tmp_path, monkeypatch):
-    """A folder with in.png and its kernel k.txt, and the sharp picture."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    sharp, blurred = photograph(camera(64), shake(7))
-    io.write_image("in.png", 255 * blurred, dtype=np.uint8)
-    np.savetxt("k.txt", shake(7))
-    return 255 * sharp
-
-
-def run(line):
-    return main(line.split())
-
-
-def load(path):
-    return torch.tensor(io.read_image(path).pixels.astype(np.float32))
-
-
-def folder(name, count, side=24):
-    os.mkdir(name)
-    for i in range(count):
-        io.write_image(f"{name}/{i}.png", 255 * camera(side).roll(5 * i, 0), dtype=np.uint8)
-
-
-def killed_after(line, condition):
-    with subprocess.Popen([sys.executable, "-m", "tvtorch", *line.split()]) as process:
-        deadline = time.monotonic() + 240
-        while not condition() and process.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.005)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
 
 
 @pytest.mark.parametrize("flags", ["", "--method net", "--method kadmm --noise-std 4"])
@@ -147,7 +112,12 @@ def test_denoise_colour_with_nan():
     [
         ("deblur none.png --kernel k.txt -o out.png", "No such file"),
         ("deblur k.txt --kernel k.txt -o out.png", "not a PNG"),
-        ("deblur in.png -o out.png", "no blur"),
+        ("deblur in.png -o out.png --gamma 1", "no blur"),
+        ("deblur in.png --kernel k.txt -o out.png --save-kernel a.txt", "for an estimate"),
+        ("deblur in.png --kernel k.txt -o out.png --encoding srgb --rho 1", "under --encoding"),
+        ("deblur in.png --kernel k.txt -o out.png --scheduler nowhere", "from a Zarr store"),
+        ("deblur in.png --kernel microscope -o out.png", "no pixel size"),
+        ("deblur in.png --kernel microscope:lens=1 -o out.png", "unclear"),
         ("deblur in.png --kernel k.txt -o in.png", "--overwrite"),
         ("deblur in.png --kernel k.txt -o out.xyz", "no known format"),
         ("deblur in.png --kernel k.txt -o out.png --gamma -1", "negative"),
@@ -209,9 +179,9 @@ def test_demo(capsys, monkeypatch, photograph):
         monkeypatch.setitem(sys.modules, "skimage", None)
     assert run("demo") == 0
     blurred, *restored = (
-        float(line.split()[1]) for line in capsys.readouterr().out.splitlines()[:3]
+        float(line.split(":")[1].split()[0]) for line in capsys.readouterr().out.splitlines()[:3]
     )
-    assert min(restored) > blurred + 4
+    assert min(restored) > blurred + 3
     assert load("demo.png").shape[1] > 1400
 
 
@@ -300,3 +270,26 @@ def test_training_stops_clearly_and_keeps_its_checkpoint(capsys, tmp_path):
         assert run(line) == 1
         assert message in capsys.readouterr().err.splitlines()[-1]
     assert (tmp_path / "w.checkpoint").read_bytes() == before
+
+
+def test_a_checkpoint_knows_its_recipe(capsys):
+    folder("in", 2, 40)
+    assert run(f"{TRAIN} -o w --steps 4 --kernel disk:1") == 0
+    for change in ("--kernel disk:2", "--kernel disk:1 --noise-std 0.05"):
+        assert run(f"{TRAIN} -o w --steps 8 {change}") == 1
+        assert f"another {change.split()[-2]}" in capsys.readouterr().err
+    assert run(f"{TRAIN} -o w --steps 4 --kernel disk:2 --overwrite") == 0
+    assert run(f"{TRAIN} -o new --steps 4 --kernel disk:2") == 0
+    torch.testing.assert_close(*(io.read_layer(name).state_dict() for name in ("w", "new")))
+
+
+def test_doctor_checks_and_times_each_path(capsys, monkeypatch):
+    assert run("doctor --side 32 --device cpu") == 0
+    report = capsys.readouterr().out
+    assert f"torch {torch.__version__.partition('+')[0]}" in report
+    assert "Numba's kernels" in report
+    assert report.count("agree") == 3
+    step = calls.fidelity_step
+    monkeypatch.setattr(calls, "fidelity_step", lambda *a: [x.mul_(1.1) for x in step(*a)])
+    assert run("doctor --side 32 --device cpu") == 1
+    assert "DIFFER" in capsys.readouterr().out

@@ -8,15 +8,11 @@ import tifffile
 from astropy.io import fits
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps
+from references import pixels
 
 from tvtorch import io
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-def pixels(shape, dtype=np.uint8):
-    top = np.iinfo(dtype).max if np.dtype(dtype).kind in "iu" else 1
-    return (top * np.random.default_rng(0).random(shape)).astype(dtype)
 
 
 def copied(source, name):
@@ -171,7 +167,7 @@ def test_nothing_is_unpickled(tmp_path):
         ("out.png", pixels((4, 5), np.float32), "cannot hold float32"),
         ("out.png", pixels((2, 4, 5)), "Write a TIFF"),
         ("out.jpg", pixels((4, 5, 4)), "alpha"),
-        ("out.bmp", pixels((4, 5)), "no known format"),
+        ("out.xyz", pixels((4, 5)), "no known format"),
         ("missing/out.png", pixels((4, 5)), "does not exist"),
     ],
 )

@@ -60,7 +60,11 @@ def test_encodings(tmp_path, encoding):
         ("0,25\n0,5\n0,25\n", "decimal marks or separators"),
         ("12;1,234\n7;9\n", "decimal or thousands"),
         ("0,5;0.5\n1;1\n", "decimal mark is unclear"),
-        ("0,1,2\n0.1,0.1,0.1\n0.1,0.2,0.1\n", "counts up"),
+        ("0,1,2\n0,0.1,0.1\n0.1,0.2,0.1\n", "counts up"),
+        ("0,1,2,3,4\n1,4,6,4,1\n1,4,6,4,1\n", "counts up"),
+        (str(np.ones((40, 40))), "in place of some numbers"),
+        ("[[1 2 3]\n [4 5]]", "of one length"),
+        ("[[1 2]\n [4 5]]\n[[1 2]\n [4 5]]", "one array|of one length"),
         ("1 NaN\n1 1\n", "NaN"),
         ("1 -1\n", "sums to zero"),
     ],
@@ -90,3 +94,33 @@ def test_images(tmp_path):
     for name, (stored, expected) in cases.items():
         io.write_image(tmp_path / name, stored)
         close(io.read_kernel(tmp_path / name), expected)
+
+
+@pytest.mark.parametrize(
+    "show",
+    [
+        str,
+        repr,
+        lambda k: repr(k.astype(np.float32)),
+        lambda k: repr(torch.tensor(k)),
+        lambda k: str(k.tolist()),
+    ],
+)
+@pytest.mark.parametrize("shape", [(12, 12), (2, 30), (3, 5, 9)])
+def test_printed_arrays_keep_their_shape_however_their_lines_wrap(tmp_path, show, shape):
+    kernel = np.random.default_rng(0).random(shape) / 50
+    close(read(tmp_path, show(kernel)), kernel, 1e-4)
+
+
+@pytest.mark.parametrize("kernel", [np.outer(*[[1, 4, 6, 4, 1]] * 2), np.full((3, 5), 2.5)])
+@pytest.mark.parametrize(("header", "index"), [(True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("separator", ",; ")
+def test_the_labels_of_pandas_are_no_part_of_the_kernel(tmp_path, kernel, header, index, separator):
+    rows = [[i] * index + row for i, row in enumerate(kernel.tolist())]
+    rows = [[""] * index + list(range(5))] * header + rows
+    close(read(tmp_path, "\n".join(separator.join(map(str, row)) for row in rows)), kernel)
+
+
+def test_a_kernel_that_counts_up_is_kept(tmp_path):
+    close(read(tmp_path, "0 1 2 3\n4 5 6 7\n8 9 10 11"), np.arange(12).reshape(3, 4))
+    close(read(tmp_path, "k = [1 2 ...\n 3; 2 4 2; 1 2 1]"), [[1, 2, 3], [2, 4, 2], [1, 2, 1]])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import tvtorch
-from tvtorch._cli import deblur, demo, denoise, train
+from tvtorch._cli import deblur, demo, denoise, doctor, train
 from tvtorch._cli.messages import say
 
 
@@ -17,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = _Parser(prog="tvtorch", description="Remove a known blur from images.")
+    parser = _Parser(prog="tvtorch", description="Remove blur from images.")
     parser.add_argument("--version", action="version", version=tvtorch.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, module in (
@@ -25,6 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         ("denoise", denoise),
         ("train", train),
         ("demo", demo),
+        ("doctor", doctor),
     ):
         summary = (module.__doc__ or "").splitlines()[0]
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -32,11 +33,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
 
-    # The decoders log their own accounts of a damaged file, beside the one line that we print.
-    for decoder in ("tifffile", "imagecodecs"):
-        logging.getLogger(decoder).setLevel(logging.CRITICAL)
+    # It logs remarks on harmless chunks, and its faults come as exceptions.
+    logging.getLogger("imagecodecs").setLevel(logging.CRITICAL)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        warnings.simplefilter("always", UserWarning)
         try:
             return options.run(options)
         except (ValueError, OSError, MemoryError, RuntimeError) as error:

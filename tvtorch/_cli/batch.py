@@ -2,7 +2,9 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +13,33 @@ import torch
 from tqdm.auto import tqdm
 
 from tvtorch import io
-from tvtorch._cli.messages import say
+from tvtorch._cli import chunked
+from tvtorch._cli.messages import explained, say
 from tvtorch._files import check_writable, remove_partials
 from tvtorch._processes import joined
-from tvtorch.io._images import SUFFIXES, writer_for
+from tvtorch.io import _zarr
+from tvtorch.io._formats import NAMES, SUFFIXES, WRITTEN, format_for, stem
+from tvtorch.io._images import check_fits, located
 
 # From a picture, a device and whether to show progress: the new pixels.
 Restore = Callable[[io.Picture, torch.device, bool], np.ndarray[Any, Any]]
+_MOST_NAMED = 20
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="files or folders")
     add = parser.add_argument_group("files").add_argument
     add("-o", "--output", required=True, help="a file for one input, or else a folder")
-    add("--format", choices=[suffix[1:] for suffix in SUFFIXES], help="for files in that folder")
+    add(
+        "--format",
+        choices=[suffix[1:] for suffix in WRITTEN],
+        metavar="SUFFIX",
+        help="for files in that folder",
+    )
     add("--dtype", choices=["uint8", "uint16", "float32"], help="default: the input's")
     add("--max-pixels", type=int, default=io.MAX_PIXELS, help="the most values in one file")
     add("--device", default="cpu", help="such as cuda (default: cpu)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for the chunks of a Zarr store")
     add("-q", "--quiet", action="store_true", help="show no progress")
     existing = parser.add_mutually_exclusive_group().add_argument
     existing("--overwrite", action="store_true", help="replace outputs that exist")
@@ -35,36 +47,37 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def images_in(folder: Path) -> list[Path]:
-    named = (path for path in folder.iterdir() if path.name.lower().endswith(SUFFIXES))
-    found = sorted(path for path in named if path.is_file() and not path.name.startswith("."))
+    paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    found = [
+        path for path in paths if not _is_folder(path) and path.name.lower().endswith(SUFFIXES)
+    ]
     if not found:
-        raise ValueError(
-            f"{folder} holds no images. Give a folder of PNG, JPEG, TIFF, NPY or FITS."
-        )
+        raise ValueError(f"{folder} holds no images. Give a folder of {NAMES} files.")
+    if passed := [path.name + "/" * path.is_dir() for path in sorted({*paths} - {*found})]:
+        more = f" and {len(passed) - _MOST_NAMED} more" * (len(passed) > _MOST_NAMED)
+        say("warning", f"{folder}: Passing over {', '.join(passed[:_MOST_NAMED])}{more}.")
     return found
 
 
-def run(options: argparse.Namespace, restore: Restore) -> int:
+def run(options: argparse.Namespace, restore: Restore, kernel_for: chunked.KernelFor | None) -> int:
+    """With ``kernel_for``, a Zarr store can be restored in chunks."""
     jobs, failures = _jobs(options), []
     single = len(jobs) == 1
     with joined(options.device) as (rank, world, device):
-        mine = jobs[rank::world]
+        mine, progress = jobs[rank::world], single and not options.quiet and sys.stderr.isatty()
         for source, target in tqdm(mine, unit="file", disable=options.quiet or single or rank > 0):
             try:
-                remove_partials(target)
-                if target.exists() and options.skip_existing:
-                    continue
-                if target.exists() and not options.overwrite:
-                    raise ValueError(f"{target} exists. Pass --overwrite or --skip-existing.")
-                picture = io.read_image(source, max_pixels=options.max_pixels)
-                pixels = restore(
-                    picture, device, single and not options.quiet and sys.stderr.isatty()
-                )
-                io.write_image(
-                    target, pixels, like=picture, dtype=options.dtype, overwrite=options.overwrite
-                )
-            except (ValueError, OSError, MemoryError, RuntimeError) as error:
-                failures.append(str(error) if str(source) in str(error) else f"{source}: {error}")
+                with _naming(source, target):
+                    if _is_done(target, options):
+                        continue
+                    if kernel_for and chunked.serves(options, source, target):
+                        chunked.restore(options, source, target, kernel_for)
+                    else:
+                        _restore_whole(
+                            source, target, options, lambda p: restore(p, device, progress)
+                        )
+            except Exception as error:  # No one file ends a batch.
+                failures.append(_about(explained(error), source))
         if failures and not single:
             say("error", f"{len(failures)} of {len(mine)} files failed:")
         for failure in failures:
@@ -72,22 +85,66 @@ def run(options: argparse.Namespace, restore: Restore) -> int:
     return 1 if failures else 0
 
 
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not _zarr.is_store(path)
+
+
+def _is_done(target: Path, options: argparse.Namespace) -> bool:
+    remove_partials(target)
+    if target.exists() and not (options.overwrite or options.skip_existing):
+        raise ValueError(f"{target} exists. Pass --overwrite or --skip-existing.")
+    return target.exists() and options.skip_existing
+
+
+def _restore_whole(
+    source: Path, target: Path, options: argparse.Namespace, restore: Callable[[io.Picture], Any]
+) -> None:
+    if options.scheduler:
+        raise ValueError(
+            "--scheduler serves the TV solver with a kernel, from a Zarr store to another, without "
+            "a file as mask or background. Leave it out."
+        )
+    pictures = io.read_images(source, max_pixels=options.max_pixels)
+    check_fits(target, pictures, options.dtype)
+    results = [restore(picture) for picture in pictures]
+    io.write_images(
+        target, results, like=pictures, dtype=options.dtype, overwrite=options.overwrite
+    )
+
+
+@contextmanager
+def _naming(source: Path, target: Path) -> Iterator[None]:
+    """Say each warning once, with the file that it is about."""
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            yield
+        finally:
+            for text in dict.fromkeys(str(warning.message) for warning in caught):
+                say("warning", text if text.startswith(str(target)) else _about(text, source))
+
+
+def _about(text: str, source: Path) -> str:
+    return text if str(source) in text else f"{source}: {text}"
+
+
 def _jobs(options: argparse.Namespace) -> Sequence[tuple[Path, Path]]:
     """Each source, and its target."""
     inputs, output = options.inputs, Path(options.output)
     sources = [
-        path for given in inputs for path in (images_in(given) if given.is_dir() else [given])
+        path for given in inputs for path in (images_in(given) if _is_folder(given) else [given])
     ]
     to_folder = output.is_dir() or options.output.endswith(("/", "\\"))
-    if len(inputs) == 1 and not inputs[0].is_dir() and not to_folder:
-        writer_for(output)
-        check_writable(output)
+    to_folder = to_folder and output.suffix.lower() != ".zarr"
+    if len(inputs) == 1 and not _is_folder(inputs[0]) and not to_folder:
+        (check_writable if format_for(output).write else _zarr.check_replaceable)(output)
         return [(inputs[0], output)]
     if not to_folder and (output.exists() or output.name.lower().endswith(SUFFIXES)):
         raise ValueError(f"{output} names one file, for several inputs. Give a folder.")
     jobs: dict[Path, Path] = {}
     for source in sources:
-        target = output / (f"{source.stem}.{options.format}" if options.format else source.name)
+        file = located(source)[0]
+        suffix = options.format or ("" if file.name.lower().endswith(WRITTEN) else "tif")
+        target = output / (f"{stem(file)}.{suffix}" if suffix else file.name)
         if jobs.setdefault(target, source) != source:
             raise ValueError(f"{jobs[target]} and {source} would both become {target}. Rename one.")
     output.mkdir(parents=True, exist_ok=True)

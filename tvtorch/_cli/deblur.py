@@ -1,15 +1,16 @@
-"""Remove a known blur from images."""
+"""Remove blur from images, and estimate it if none is given."""
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 import tvtorch
 from tvtorch import io
-from tvtorch._cli import batch, solving
-from tvtorch._cli.solving import Job
+from tvtorch._cli import batch, photo, psf, solving
+from tvtorch._cli.job import Job, restorer
 from tvtorch._inputs.checks import check_values
 from tvtorch._krylov.solver import REGULARIZERS
 from tvtorch._operators.kernel import kernel_ndim
@@ -22,55 +23,76 @@ _OPTIONS = {
     "kadmm": ("noise_std", "rho", "iterations", "tol", "relaxation", "bounds", *_KADMM_OPTIONS),
     "layer": ("noise_std", *solving.MASK_OPTIONS),
 }
+_FLAGS = {name for names in _OPTIONS.values() for name in names}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     batch.configure(parser)
     group = parser.add_argument_group("blur")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--kernel", help="an image, a text table, gaussian:2, disk:4 or motion:15,30")
+    add("--kernel", help="a file, gaussian:2, disk:4, motion:15,30, moffat:3, airy:2 or microscope")
     add("--profile", choices=PROFILES, help="Gaussian blur whose width varies across the frame")
     add("--grid", metavar="FILE", help="an NPY file of kernels, as (rows, columns, h, w)")
     add("--factors", nargs=2, metavar=("VERTICAL", "HORIZONTAL"), help="two square matrices")
     add = group.add_argument
     add("--strength", type=float, help="how much the profile varies (default: 4)")
     add("--measured", action="store_true", help="the kernel is a bead or star, with background")
+    add("--no-resample", action="store_true", help="ignore the pixel size in the kernel's file")
     add = parser.add_argument_group("method").add_argument
-    add("--method", choices=("tv", "net", "kadmm"), help="default: tv")
+    add("--method", choices=("tv", "net", "kadmm"), help="default: tv, or net with no blur")
     add("--weights", metavar="FILE", help="use this layer from tvtorch train")
     add("--correct-kernel", action=argparse.BooleanOptionalAction, help="net: on by default")
     add("--order", type=int, help="kadmm: the dimension of the subspace")
     add("--tau", type=float, help="kadmm: the size of the noise ball")
     add("--regularizer", choices=REGULARIZERS, help="for kadmm")
+    photo.configure(parser)
     solving.configure(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     solving.check(options)
     layer, method = _method(options)
-    kernel = options.kernel and io.read_kernel(options.kernel, max_pixels=options.max_pixels)
-    if options.measured:
-        kernel = _measured(kernel)
-    variant = _variant(options)
-    known = getattr(layer, "kernel", None) if kernel is None else kernel
-    if known is None and variant is None:
-        raise ValueError("There is no blur. Give --kernel, --profile, --grid or --factors.")
-    ndim = 2 if known is None or variant else kernel_ndim(known, options.ndim)
-    if ndim != 2 and method in ("net", "kadmm"):
-        raise ValueError(f"--method {method} takes kernels with two axes. Use --method tv.")
+    source = options.kernel and psf.KernelSource(options)
+    if options.measured and not source:
+        psf.measured(None)
+    variant, held = _variant(options), getattr(layer, "kernel", None)
 
+    def ndim_of(picture: io.Picture | None) -> int:
+        if source:
+            return source.ndim(picture)
+        return 2 if held is None or variant else kernel_ndim(held, options.ndim)
+
+    ndim = ndim_of(None)
+    _check_axes(method, ndim)
+    blind = not source and held is None and variant is None
+    always, cameras = _for_photographs(options, blind, ndim)
     allowed = {*_OPTIONS[method], *(["boundary"] if options.profile or options.grid else [])}
-    for name in solving.given(options, {n for names in _OPTIONS.values() for n in names} - allowed):
-        owner = "a trained layer" if method == "layer" else f"--method {method}"
-        raise ValueError(f"--{name.replace('_', '-')} does not apply to {owner}. Leave it out.")
+    owner = "a trained layer" if method == "layer" else f"--method {method}"
+    if not always:
+        _check_flags(options, allowed | {"saturation"} if cameras else allowed, owner)
 
     def solve(job: Job) -> Tensor:
-        blur = kernel if variant is None else variant(job).to(job.image.device)
+        _check_axes(method, job.ndim)
+        blur = (
+            variant(job).to(job.image.device)
+            if variant
+            else source and source.kernel_for(job.picture)
+        )
+        extra = job.picture.extra
+        inks = extra.get("cmyk") or extra.get("lab")
+        as_photograph = always or (cameras and extra.get("camera") and not inks and job.ndim == 2)
+        if job.weights is not None and (always or method in ("net", "kadmm")):
+            raise ValueError(
+                "It is a colour mosaic or has pixels with no data, which only the TV solver "
+                "takes. Give a --kernel and --method tv, or demosaic it first."
+            )
+        if as_photograph and job.weights is None:
+            return photo.solve(options, job, blur)
+        _check_flags(options, allowed, owner)
         if method == "tv":
-            arguments = solving.tv_arguments(options, job, tiles=variant is None)
-            if variant is not None:
-                arguments.pop("boundary", None)  # The operator has it.
-            return tvtorch.deconvolve(job.image, blur, **arguments)
+            return solving.solve_tv(
+                partial(tvtorch.deconvolve, blur=blur), options, job, bool(variant)
+            )
         if method == "kadmm":
             arguments = {"bounds": (0, job.peak)} | solving.given(options, _OPTIONS[method])
             return tvtorch.kadmm(job.image, blur, progress=job.progress, **arguments)
@@ -78,9 +100,38 @@ def run(options: argparse.Namespace) -> int:
         if method == "net":
             arguments = {"tile": solving.automatic_tile(job, 512)}
             return layer(job.image, blur, **arguments | solving.given(options, _OPTIONS[method]))
-        return _with_layer(layer, job, blur, options.noise_std)
+        return _with_layer(layer, job, blur, options.noise_std or job.noise_std)
 
-    return batch.run(options, solving.restorer(options, ndim, solve))
+    def kernel_for(picture: io.Picture) -> tuple[Tensor, int]:
+        return source.kernel_for(picture), ndim_of(picture)
+
+    in_chunks = source and method == "tv" and not always
+    return batch.run(options, restorer(options, ndim_of, solve), kernel_for if in_chunks else None)
+
+
+def _for_photographs(options: argparse.Namespace, blind: bool, ndim: int) -> tuple[bool, bool]:
+    """Whether `tvtorch.deblur` takes every file, and whether it takes a camera's."""
+    photo.check(options, blind)
+    flags = solving.given(options, [*sorted(_FLAGS), "weights", "ndim"])
+    flags |= {"linear": True} if options.linear else {}
+    flags |= {"method kadmm": True} if options.method == "kadmm" else {}
+    always, foreign = blind or options.encoding, [f for f in flags if f not in photo.OPTIONS]
+    if always and foreign:
+        flag = foreign[0].replace("_", "-")
+        if blind:
+            raise ValueError(
+                f"There is no blur, which --{flag} needs. Give --kernel, --profile, --grid or "
+                "--factors, or leave it out to have the blur estimated."
+            )
+        raise ValueError(f"--{flag} does not apply under --encoding. Leave one of them out.")
+    if always and ndim != 2:
+        raise ValueError("--encoding takes kernels with two axes. Leave it out.")
+    return bool(always), ndim == 2 and not set(flags) - {"saturation"}
+
+
+def _check_flags(options: argparse.Namespace, allowed: set[str], owner: str) -> None:
+    for name in solving.given(options, _FLAGS - allowed):
+        raise ValueError(f"--{name.replace('_', '-')} does not apply to {owner}. Leave it out.")
 
 
 def _method(options: argparse.Namespace) -> tuple[Any, str]:
@@ -98,14 +149,9 @@ def _method(options: argparse.Namespace) -> tuple[Any, str]:
     return layer, "net" if kind == "net" else "layer"
 
 
-def _measured(kernel: Tensor | None) -> Tensor:
-    if kernel is None:
-        raise ValueError("--measured describes a kernel. Give its file with --kernel.")
-    if kernel.ndim <= 3:
-        return tvtorch.kernels.from_measurement(kernel)
-    if kernel.shape[1] > 1:
-        raise ValueError("--measured takes a grey image or stack. Give one channel of it.")
-    return tvtorch.kernels.from_measurement(kernel[0, 0])[None, None]
+def _check_axes(method: str, ndim: int) -> None:
+    if ndim != 2 and method in ("net", "kadmm"):
+        raise ValueError(f"--method {method} takes kernels with two axes. Use --method tv.")
 
 
 def _variant(options: argparse.Namespace) -> Callable[[Job], Any] | None:
@@ -126,7 +172,7 @@ def _variant(options: argparse.Namespace) -> Callable[[Job], Any] | None:
     return None
 
 
-def _with_layer(layer: tvtorch.TVDeconv, job: Job, blur: Any, noise_std: float | None) -> Tensor:
+def _with_layer(layer: tvtorch.TVDeconv, job: Job, blur: Any, noise_std: Any) -> Tensor:
     """A trained layer knows images in [0, 1]."""
     check_values(job.image, job.weights)
     if blur is None or isinstance(blur, Tensor):

@@ -1,8 +1,9 @@
-"""Blur a photograph, restore it, and write the pictures side by side."""
+"""Shake a photograph, restore it without its kernel and with, and write the three pictures."""
 
 import argparse
+import itertools
+import math
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,13 @@ from torch import Tensor
 import tvtorch
 from tvtorch import io
 from tvtorch._files import check_writable
+from tvtorch._photo import camera
+from tvtorch._photo.tone import to_linear
 from tvtorch._tensors import cropped
-from tvtorch.io._images import writer_for
+from tvtorch.io._formats import format_for
 
 _TAPS = 21
-_NOISE = 0.01
+_PHOTONS, _QUALITY = 20_000, 90
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,31 +29,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> int:
-    writer_for(options.output)
+    format_for(options.output)
     check_writable(options.output)
     generator = torch.Generator().manual_seed(4)
     kernel, scene = tvtorch.kernels.random_shake(_TAPS, generator=generator), _scene()
-    # As in a camera, light from outside the frame falls in.
+    # As in a camera, light is what blurs, and some falls in from outside the frame.
     shape, origin = [side - _TAPS + 1 for side in scene.shape[-2:]], [_TAPS // 2] * 2
-    sharp, blurred = (
-        cropped(x, shape, origin) for x in (scene, tvtorch.Convolution(kernel)(scene))
-    )
-    blurred = blurred + _NOISE * torch.randn(blurred.shape, generator=generator)
+    light = tvtorch.Convolution(kernel)(to_linear(scene))
+    sharp, light = (cropped(x, shape, origin) for x in (scene, light))
+    photo = camera.compressed(camera.exposed(light, _PHOTONS, generator), _QUALITY)
 
-    panels = {f"Blurred: {_psnr(blurred, sharp):.1f} dB": blurred}
-    methods: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-        "deconvolve": tvtorch.deconvolve,
-        "DeconvNet": tvtorch.DeconvNet.pretrained(),
-    }
-    for name, method in methods.items():
-        method(blurred, kernel)  # The first call ever compiles the kernels.
+    panels = {f"JPEG: {_psnr(photo, sharp):.1f} dB": photo}
+    tvtorch.deblur(photo[:, :128, :128], kernel)  # The first call ever compiles the kernels.
+    for name, blur in (("Kernel estimated", None), ("Kernel given", kernel)):
         start = time.perf_counter()
-        restored = method(blurred, kernel)
-        seconds = time.perf_counter() - start
-        panels[f"{name}: {_psnr(restored, sharp):.1f} dB PSNR in {seconds:.2f} s"] = restored
+        restored, info = tvtorch.deblur(photo, blur, return_info=True)
+        title = f"{name}: {_psnr(restored, sharp):.1f} dB in {time.perf_counter() - start:.1f} s"
+        panels[title] = _with_inset(restored, info.kernel)
     io.write_image(options.output, _side_by_side(panels), overwrite=True)
     print(*panels, f"Wrote {options.output}", sep="\n")
     return 0
+
+
+def _with_inset(image: Tensor, kernel: Tensor | None) -> Tensor:
+    assert kernel is not None
+    inset = torch.kron(kernel / kernel.max(), torch.ones(3, 3)).sqrt()[:120, :120]
+    image[:, : inset.shape[0], : inset.shape[1]] = inset
+    return image
 
 
 def _scene() -> Tensor:
@@ -67,7 +72,12 @@ def _scene() -> Tensor:
 
 
 def _psnr(image: Tensor, sharp: Tensor) -> float:
-    return float(-10 * (image.clamp(0, 1) - sharp).square().mean().log10())
+    """At the best shift by whole pixels, which an estimate leaves open."""
+    shifts = itertools.product(range(-3, 4), repeat=2)
+    errors = (
+        (image.roll(shift, (1, 2)) - sharp)[:, 8:-8, 8:-8].square().mean() for shift in shifts
+    )
+    return -10 * math.log10(min(map(float, errors)))
 
 
 def _side_by_side(panels: dict[str, Tensor]) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Remove noise from images."""
 
 import argparse
+from functools import partial
 
 import tvtorch
 from tvtorch._cli import batch, solving
+from tvtorch._cli.job import restorer
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -13,9 +15,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     solving.check(options)
-    restore = solving.restorer(
-        options,
-        options.ndim or 2,
-        lambda job: tvtorch.denoise(job.image, **solving.tv_arguments(options, job)),
-    )
-    return batch.run(options, restore)
+    ndim = options.ndim or 2
+    restore = restorer(options, lambda _: ndim, partial(solving.solve_tv, tvtorch.denoise, options))
+    return batch.run(options, restore, lambda _: (None, ndim))

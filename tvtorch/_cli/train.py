@@ -1,7 +1,9 @@
 """Fit a layer to a folder of sharp images. Run it again to resume."""
 
 import argparse
+import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from tvtorch._cli.messages import say
 from tvtorch._files import check_writable
 from tvtorch._layers import storage
 from tvtorch._tensors import as_tensor, check_count, check_range
+from tvtorch._training.photographs import PhotographSynthesis
 from tvtorch._training.run import Recipe, checkpoint_path, train
 from tvtorch._training.synthesis import Synthesis
 
@@ -31,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, help="the weights file")
     add("--method", choices=_DEFAULTS, default="tv", help="TVDeconv (the default) or DeconvNet")
     add("--init", metavar="FILE", help="start from this weights file, or from 'pretrained'")
-    add("--overwrite", action="store_true", help="replace an output that has no checkpoint")
+    add("--overwrite", action="store_true", help="replace an output, or a run of another recipe")
     add = parser.add_argument_group("data").add_argument
     add("--kernel", help="as in deblur (default: random kernels)")
     add("--noise-std", nargs="+", type=float, metavar="LEVEL", help="one, or the least and most")
@@ -46,6 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--device", default="cpu")
     add = parser.add_argument_group("DeconvNet").add_argument
     add("--width", type=int, help="of a new network, or to which --init's is widened")
+    add("--camera", action="store_true", help="train on a camera's errors, as deblur meets them")
     add("--correctors", action="store_true", help="train only what corrects a wrong kernel")
     add = parser.add_argument_group("the TV layer").add_argument
     add("--iterations", type=int, help="default: 10")
@@ -62,10 +66,10 @@ def run(options: argparse.Namespace) -> int:
     check_writable(output)
     if output.exists() and not checkpoint_path(output).exists() and not options.overwrite:
         raise ValueError(f"{output} exists, with no checkpoint to resume. Pass --overwrite.")
-    recipe = _recipe(options)
+    recipe, images = _recipe(options), _images(options.folder)
+    recipe = _against_checkpoint(recipe, options, images)
     torch.manual_seed(options.seed)
-    layer = _layer(options, recipe.synthesis.kernel)
-    score = train(layer, _images(options.folder), output, recipe)
+    score = train(_layer(options, recipe), images, output, recipe)
     if os.environ.get("RANK", "0") == "0":
         print(f"{output}: {score:.2f} dB on the held-out images")
     return 0
@@ -89,7 +93,8 @@ def _recipe(options: argparse.Namespace) -> Recipe:
             f"--crop is {chosen.crop}, too small for the kernel. Give {least} or more."
         )
     noise = min(chosen.noise_std), max(chosen.noise_std)
-    synthesis = Synthesis(chosen.crop, noise, kernel, flaws=options.method == "net")
+    kind = PhotographSynthesis if options.camera else Synthesis
+    synthesis = kind(chosen.crop, noise, kernel, flaws=options.method == "net")
     return Recipe(
         synthesis,
         chosen.steps,
@@ -103,31 +108,72 @@ def _recipe(options: argparse.Namespace) -> Recipe:
     )
 
 
-def _layer(options: argparse.Namespace, kernel: Tensor | None) -> storage.Storable:
+def _against_checkpoint(
+    recipe: Recipe, options: argparse.Namespace, images: list[Tensor]
+) -> Recipe:
+    """The recipe with its settings, and with whether it resumes. It must not resume another's."""
+    synthesis, path = recipe.synthesis, checkpoint_path(options.output)
+    settings = {
+        "--kernel": None if synthesis.kernel is None else _digest([synthesis.kernel]),
+        "--noise-std": list(synthesis.noise),
+        "--crop": synthesis.crop,
+        "--camera": options.camera,
+        "--seed": recipe.seed,
+        "--validation": recipe.validation,
+        "folder of images": _digest(images),
+    }
+    # These only start a run, so they may be left out when it resumes.
+    first = {f"--{name}": v for name, v in solving.given(options, ("init", "gamma", "rho")).items()}
+    if not path.exists():
+        return replace(recipe, settings=settings | first)
+    stored = storage.read(path)
+    old = stored.training.get("settings")
+    if old is None:  # An older checkpoint shows only the kernel that its layer holds.
+        old, held = settings | first, stored.state.get("blur.values")
+        old |= {} if held is None or options.init else {"--kernel": _digest([held])}
+    changed = [name for name, value in (settings | first).items() if old.get(name) != value]
+    if stored.layer != ("DeconvNet" if options.method == "net" else "TVDeconv"):
+        changed = ["--method"] * options.overwrite  # Without it, resuming names both layers.
+    if changed and not options.overwrite:
+        raise ValueError(
+            f"{path} is a checkpoint of a run with another {' and '.join(changed)}. Give those of "
+            "that run to resume it, or pass --overwrite to start afresh."
+        )
+    return replace(recipe, settings=settings | first if changed else old, resume=not changed)
+
+
+def _digest(tensors: list[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(f"{tuple(tensor.shape)}".encode() + tensor.numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _layer(options: argparse.Namespace, recipe: Recipe) -> storage.Storable:
     chosen = solving.given(options, _LAYER_OPTIONS)
     if chosen and (options.method == "net" or options.init):
         flag = next(iter(chosen)).replace("_", "-")
         raise ValueError(f"--{flag} describes a new TV layer. Leave it out.")
     if options.method == "net":
-        net = _network(options).to(memory_format=torch.channels_last)
+        net = _network(options, recipe.resume).to(memory_format=torch.channels_last)
         if options.correctors:
             net._learn_correctors()
         return net
-    if options.width is not None or options.correctors:
-        flag = "correctors" if options.correctors else "width"
-        raise ValueError(f"--{flag} is for a DeconvNet. Add --method net, or leave it out.")
+    for flag in ("width", "correctors", "camera"):
+        if getattr(options, flag) is not None and getattr(options, flag) is not False:
+            raise ValueError(f"--{flag} is for a DeconvNet. Add --method net, or leave it out.")
     if options.init:
         return storage.load(options.init, tvtorch.TVDeconv)
     chosen.setdefault("iterations", 10)
-    return tvtorch.TVDeconv(kernel, **chosen)
+    return tvtorch.TVDeconv(recipe.synthesis.kernel, **chosen)
 
 
-def _network(options: argparse.Namespace) -> tvtorch.DeconvNet:
+def _network(options: argparse.Namespace, resume: bool) -> tvtorch.DeconvNet:
     """A run that resumes keeps its checkpoint's network, whatever 'pretrained' is by now."""
     checkpoint, width = checkpoint_path(options.output), options.width
     if width is not None:
         check_count("--width", width)
-    if checkpoint.exists():
+    if resume and checkpoint.exists():
         stored = storage.read(checkpoint)
         if stored.layer == "DeconvNet" and width in (None, stored.config.get("width")):
             return tvtorch.DeconvNet.pretrained(checkpoint)

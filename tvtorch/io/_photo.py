@@ -1,117 +1,104 @@
-"""PNG and JPEG, by Pillow, and by imagecodecs for the 16-bit colour that Pillow would cut to 8."""
+"""JPEG, WebP and BMP, by Pillow."""
 
-import struct
-import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
+from PIL import BmpImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
+from tvtorch.io import _exif
 from tvtorch.io._picture import (
     Picture,
     RefusedError,
     alpha_split_off,
     check_size,
     resolution,
-    upright,
     with_alpha,
 )
 
-_PNG_HEADER = 33  # The signature and the IHDR chunk.
+# The most that one segment of a JPEG holds.
+SEGMENT = 65_500
 
 
-def read_png(path: Path, max_pixels: int) -> Picture:
+def read_jpeg(path: Path, max_pixels: int) -> list[Picture]:
     # Not Image.open, which has a size limit of its own, below what users bring.
-    with PngImagePlugin.PngImageFile(path) as image:
-        check_size((*image.size[::-1], len(image.getbands())), max_pixels)
-        if image.n_frames > 1:
-            raise RefusedError("it is an animation. Save its frames as files, or as a TIFF stack")
-        if ";16" in str(image.tile[0].args):
-            return _described(imagecodecs.png_decode(path.read_bytes()), image)
-        grey = image.mode in ("1", "L", "LA")
-        mode = ("L" if grey else "RGB") + ("A" if image.has_transparency_data else "")
-        return _described(np.array(image.convert(mode)), image)
-
-
-def read_jpeg(path: Path, max_pixels: int) -> Picture:
     with JpegImagePlugin.JpegImageFile(path) as image:
-        check_size((*image.size[::-1], len(image.getbands())), max_pixels)
-        return _described(np.array(image), image)
+        segments = [content for name, content in image.applist if name == "APP13"]
+        extra = {"camera": True, "comment": image.info.get("comment"), "iptc": segments}
+        if image.info.get("jfif_unit") not in (1, 2) and 282 not in image.getexif():
+            image.info.pop("dpi", None)  # Pillow makes up 72.
+        extra["unread"] = ["the further pictures inside it"] * ("mp" in image.info)
+        return [from_pillow(image, max_pixels, extra)]
 
 
-def write_png(file: BinaryIO, picture: Picture) -> None:
-    pixels = _flat(picture, "PNG", (np.uint8, np.uint16))
-    if picture.extra.get("cmyk"):
-        raise ValueError("PNG cannot hold CMYK. Write a JPEG or a TIFF.")
-    encoded = imagecodecs.png_encode(pixels)
-    file.write(encoded[:_PNG_HEADER])
-    for name, content in _png_chunks(picture).items():
-        PngImagePlugin.putchunk(file, name, content)
-    file.write(encoded[_PNG_HEADER:])
+def reader(kind: Callable[[Path], Image.Image]) -> Callable[[Path, int], list[Picture]]:
+    def read(path: Path, max_pixels: int) -> list[Picture]:
+        with kind(path) as image:
+            return [from_pillow(image, max_pixels, {})]
+
+    return read
 
 
-def write_jpeg(file: BinaryIO, picture: Picture) -> None:
-    pixels, cmyk = _flat(picture, "JPEG", (np.uint8,)), picture.extra.get("cmyk")
-    if pixels.ndim == 3 and pixels.shape[2] != 3 and not cmyk:
-        raise ValueError("JPEG cannot hold an alpha channel. Write a PNG or a TIFF.")
-    size = pixels.shape[1], pixels.shape[0]
-    image = Image.frombytes("CMYK", size, pixels.tobytes()) if cmyk else Image.fromarray(pixels)
-    details: dict[str, Any] = {
-        "icc_profile": picture.icc_profile,
-        "exif": picture.extra.get("exif"),
-    }
-    dpi = resolution(picture, "inch")
-    details["dpi"] = dpi if dpi and max(dpi) < 2**16 else None
-    image.save(file, "JPEG", quality=95, subsampling=0, **{k: v for k, v in details.items() if v})
+read_webp, read_bmp = reader(WebPImagePlugin.WebPImageFile), reader(BmpImagePlugin.BmpImageFile)
 
 
-def _described(pixels: np.ndarray[Any, Any], image: Image.Image) -> Picture:
-    exif, info = image.getexif(), image.info
-    orientation = exif.pop(ExifTags.Base.Orientation, 1)
-    extra: dict[str, Any] = {n: info[n] for n in ("gamma", "srgb", "chromaticity") if n in info}
-    extra |= {"cmyk": image.mode == "CMYK", "exif": exif.tobytes() if exif else None}
-    spacing = {
-        a: 1 / float(dpi) for a, dpi in zip("XY", info.get("dpi", ()), strict=False) if dpi > 0
-    }
+def from_pillow(
+    image: Image.Image,
+    max_pixels: int,
+    extra: dict[str, Any],
+    decode: Callable[[], np.ndarray[Any, Any]] | None = None,
+) -> Picture:
+    check_size((*image.size[::-1], len(image.getbands())), max_pixels)
+    if getattr(image, "n_frames", 1) > 1:
+        raise RefusedError("it is an animation. Save its frames as files, or as a TIFF stack")
+    cmyk, grey = image.mode == "CMYK", image.mode in ("1", "L", "LA")
+    mode = "CMYK" if cmyk else ("L" if grey else "RGB") + "A" * image.has_transparency_data
+    pixels, info = np.array(image.convert(mode)) if decode is None else decode(), image.info
+    dots = zip("XY", info.get("dpi", ()), strict=False)
+    spacing = {axis: 1 / float(dpi) for axis, dpi in dots if dpi > 0}
+    extra = extra | {name: info[name] for name in ("gamma", "srgb", "chromaticity") if name in info}
+    extra |= {"cmyk": cmyk, "linear": abs(info.get("gamma", 0) - 1) < 0.01}
     picture = Picture(
         pixels, "YXS"[: pixels.ndim], None, info.get("icc_profile"), spacing, "inch", extra
     )
-    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and not extra["cmyk"]:
+    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and not cmyk:
         picture = alpha_split_off(picture)
-    return upright(picture, orientation)
+    return _exif.described(picture, image.getexif(), info.get("xmp"))
 
 
-def _flat(picture: Picture, name: str, dtypes: tuple[type, ...]) -> np.ndarray[Any, Any]:
-    """The pixels as ``(H, W)`` or ``(H, W, samples)``, if the format can hold them."""
-    pixels = with_alpha(picture)
-    if picture.axes not in ("YX", "YXS") or pixels.shape[2:] > (4,):
-        raise ValueError(
-            f"{name} cannot hold an image of shape {pixels.shape} with axes {picture.axes}. "
-            "Write a TIFF."
-        )
-    if pixels.dtype not in dtypes:
-        held = " or ".join(np.dtype(dtype).name for dtype in dtypes)
-        raise ValueError(
-            f"{name} cannot hold {pixels.dtype} values. Write a TIFF, or, if the values are in its "
-            f"range, set dtype to {held}."
-        )
-    return np.ascontiguousarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
+def write_jpeg(file: BinaryIO, picture: Picture) -> None:
+    details = {
+        name: v for name, v in metadata(picture).items() if name != "xmp" or len(v) < SEGMENT
+    }
+    comment = picture.extra.get("comment") or picture.extra.get("text", {}).get("Comment", "")
+    details["comment"] = (comment.encode() if isinstance(comment, str) else comment)[:SEGMENT]
+    segments = picture.extra.get("iptc", ())
+    details["extra"] = b"".join(b"\xff\xed" + (len(s) + 2).to_bytes(2) + s for s in segments)
+    _as_pillow(picture).save(file, "JPEG", quality=95, subsampling=0, **details)
 
 
-def _png_chunks(picture: Picture) -> dict[bytes, bytes]:
-    chunks, extra = {}, picture.extra
-    if picture.icc_profile:
-        chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
-    elif "srgb" in extra:
-        chunks[b"sRGB"] = bytes([extra["srgb"]])
-    if "gamma" in extra:
-        chunks[b"gAMA"] = struct.pack(">I", round(1e5 * extra["gamma"]))
-    if "chromaticity" in extra:
-        chunks[b"cHRM"] = struct.pack(">8I", *(round(1e5 * x) for x in extra["chromaticity"]))
-    if (density := resolution(picture, "m")) and max(density) < 2**31:
-        chunks[b"pHYs"] = struct.pack(">IIB", *map(round, density), 1)
-    if extra.get("exif"):
-        chunks[b"eXIf"] = extra["exif"].removeprefix(b"Exif\0\0")
-    return chunks
+def write_webp(file: BinaryIO, picture: Picture) -> None:
+    _as_pillow(picture).save(file, "WEBP", lossless=True, exact=True, **metadata(picture))
+
+
+def write_bmp(file: BinaryIO, picture: Picture) -> None:
+    _as_pillow(picture).save(file, "BMP", dpi=metadata(picture).get("dpi", (0, 0)))
+
+
+def metadata(picture: Picture) -> dict[str, Any]:
+    dpi = resolution(picture, "inch")
+    details = {
+        "icc_profile": picture.icc_profile,
+        "exif": _exif.with_text(picture.extra),
+        "xmp": picture.extra.get("xmp"),
+        "dpi": dpi if dpi and max(dpi) < 2**16 else None,
+    }
+    return {name: value for name, value in details.items() if value}
+
+
+def _as_pillow(picture: Picture) -> Image.Image:
+    pixels = np.ascontiguousarray(with_alpha(picture))
+    if picture.extra.get("cmyk"):
+        return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
+    return Image.fromarray(pixels)

@@ -1,5 +1,6 @@
 """An image with what its file says about it."""
 
+import importlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-_METRES = {"inch": 0.0254, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9}
-_METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns", "\\u00B5m"), 1e-6)
+_METRES = {"inch": 0.0254, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12}
+_METRES |= {"in": 0.0254, "inches": 0.0254, "meter": 1.0, "km": 1e3, "dm": 0.1}
+_METRES |= {"centimeter": 1e-2, "millimeter": 1e-3, "nanometer": 1e-9}
+_METRES |= dict.fromkeys(("Å", "Å", "A", "angstrom", "\\u00C5"), 1e-10)
+_METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns", "micrometer", "\\u00B5m"), 1e-6)
 
 
 @dataclass(frozen=True)
@@ -48,12 +52,32 @@ def with_alpha(picture: Picture) -> np.ndarray[Any, Any]:
     return np.stack([picture.pixels, picture.alpha], -1)
 
 
-def alpha_split_off(picture: Picture) -> Picture:
-    """Take the last colour sample as alpha."""
+def alpha_split_off(picture: Picture, index: int = -1) -> Picture:
+    """Take this colour sample as alpha."""
     pixels = picture.pixels
     if pixels.shape[-1] == 2:
         return replace(picture, pixels=pixels[..., 0], alpha=pixels[..., 1], axes=picture.axes[:-1])
-    return replace(picture, pixels=pixels[..., :-1], alpha=pixels[..., -1:])
+    return replace(picture, pixels=np.delete(pixels, index, -1), alpha=pixels[..., [index]])
+
+
+def noting(picture: Picture, **extra: Any) -> Picture:
+    """The picture with more in its ``extra``."""
+    return replace(picture, extra={**picture.extra, **extra})
+
+
+def white_of(dtype: np.dtype) -> float:
+    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
+
+
+def optional(module: str, what: str, extra: str) -> Any:
+    """A module that one of the package's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        name = module.partition(".")[0].replace("_", "-")
+        raise RefusedError(
+            f"{what} needs {name}. Run pip install {name}, or take tvtorch's {extra} extra"
+        ) from None
 
 
 def upright(picture: Picture, orientation: int) -> Picture:

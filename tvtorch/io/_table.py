@@ -31,10 +31,13 @@ class _Row(NamedTuple):
 
 
 def parse_table(content: bytes) -> np.ndarray[Any, Any]:
-    lines = _lines(_decoded(content))
+    text = _decoded(content)
+    if (nested := _nested(text)) is not None:
+        return nested
+    lines = _lines(text)
     separator = _separator([line for _, line in lines if not _is_prose(line)])
     rows = [_Row(number, _cells(line, separator)) for number, line in lines]
-    rows = _without_margins([row for row in rows if any(row.cells)])
+    rows = _without_margins(_with_corner([row for row in rows if any(row.cells)]))
     for row in rows:
         for cell in row.cells:
             if not _NUMBER.fullmatch(cell):
@@ -48,8 +51,9 @@ def parse_table(content: bytes) -> np.ndarray[Any, Any]:
     _check_commas(rows, separator)
     plain = str.maketrans(",dD", ".ee")
     table = np.array([[float(cell.translate(plain)) for cell in row.cells] for row in rows])
-    _check_numbering(table)
-    return table
+    spelled = np.array([row.cells for row in rows])
+    top, left = _is_numbering("row", table, spelled), _is_numbering("column", table.T, spelled.T)
+    return table[top:, left:]
 
 
 def _decoded(content: bytes) -> str:
@@ -67,10 +71,37 @@ def _decoded(content: bytes) -> str:
     return re.sub("[\ufeff\u200b]", "", text).replace("\u2212", "-").replace("\u2013", "-")
 
 
+def _nested(text: str) -> np.ndarray[Any, Any] | None:
+    """Lists within lists, as NumPy, torch and JSON print them. Only the brackets end a row."""
+    text = "\n".join(_REMARK.sub("", line) for line in text.splitlines())
+    if re.search(r"[\s,\[](\.\.\.|…)[ ,]*(\n\s*\[| +[-\d])", text):
+        raise ValueError("it was printed with ... in place of some numbers. Save the whole array.")
+    found = re.search(r"\[\s*\[[-+\w\s.,\[\]]*\]\s*,?\s*\]", text)
+    if found is None or (re.search(r"\d,\d", found[0]) and re.search(r"\d +[-+\d]", found[0])):
+        return None
+    if "[" in text[: found.start()] + text[found.end() :]:
+        raise ValueError("it holds more than one array. Leave only the kernel.")
+    stack: list[list[Any]] = [[]]
+    try:
+        for token in re.findall(r"[][]|[^][\s,]+", found[0]):
+            if token == "[":
+                stack.append([])
+            else:
+                item = stack.pop() if token == "]" else float(token)
+                stack[-1].append(item)
+        ((table,),) = stack
+        return np.array(table, float)
+    except (ValueError, IndexError):
+        raise ValueError(
+            "its brackets do not hold rows of numbers of one length. Mend it."
+        ) from None
+
+
 def _lines(text: str) -> list[tuple[int, str]]:
     """Numbered lines, less comments, and less the brackets of a MATLAB or Python literal."""
     lines = []
     literal = re.search(r"\[\s*[-+.\d]", text) is not None and text.rstrip(" \r\n;)").endswith("]")
+    text = re.sub(r"\.\.\.[ \t]*\r?\n", " ", text) if literal else text  # MATLAB's continuation.
     for number, line in enumerate(text.splitlines(), 1):
         line = _REMARK.sub("", line)
         parts = re.split(r"[][;]", re.sub(r"^.*=", "", line)) if literal else [line]
@@ -101,6 +132,15 @@ def _cells(line: str, separator: str) -> list[str]:
     else:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip().strip("\"'").strip() for cell in cells]
+
+
+def _with_corner(rows: list[_Row]) -> list[_Row]:
+    """Put back the blank corner of a table that pandas printed, which spaces do not show."""
+    if len(rows) < 2 or any(len(row.cells) != len(rows[0].cells) + 1 for row in rows[1:]):
+        return rows
+    labels = rows[0].cells, [row.cells[0] for row in rows[1:]]
+    counted = all(line == [str(i) for i in range(len(line))] for line in labels)
+    return [_Row(rows[0].line, ["", *rows[0].cells]), *rows[1:]] if counted else rows
 
 
 def _without_margins(rows: list[_Row]) -> list[_Row]:
@@ -155,8 +195,18 @@ def _check_commas(rows: list[_Row], separator: str) -> None:
             raise ValueError(f"its commas could be decimal marks or separators. {_PLAINLY}")
 
 
-def _check_numbering(table: np.ndarray[Any, Any]) -> None:
-    for name, lines in (("row", table), ("column", table.T)):
-        counted = lines[0, 0] in (0, 1) and (np.diff(lines[0]) == 1).all()
-        if counted and min(lines.shape) > 2 and 0 < lines[1:].max() < 1:
-            raise ValueError(f"its first {name} counts up, as labels do. Remove that {name}.")
+def _is_numbering(name: str, table: np.ndarray[Any, Any], spelled: np.ndarray[Any, Any]) -> bool:
+    """Whether the first row is labels, as pandas writes them. It is an error if that is unclear."""
+    first, rest = table[0], table[1:]
+    counted = first[0] in (0, 1) and (np.diff(first) == 1).all() and len(first) > 2
+    if not counted or not rest.size or (np.diff(table.ravel("K")) == 1).all():
+        return False
+    whole = np.char.isdigit(spelled)
+    if whole[0].all() and (len(rest) == len(first) or not whole[1:].any()):
+        return True
+    if 0 < rest.max() < 1 or (len(first) > 3 and first[0] == 0 and whole[0].all()):
+        raise ValueError(
+            f"its first {name} counts up, as labels do. Remove that {name} or, if it belongs to "
+            "the kernel, save all numbers with a decimal point."
+        )
+    return False

@@ -1,0 +1,140 @@
+"""A picture's way to a solver and back: its axes, its weights, and what its samples mean."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvtorch import io
+from tvtorch._inputs.checks import check_channels_first
+from tvtorch._inputs.statistics import measure
+from tvtorch._photo.tone import to_linear, to_srgb
+from tvtorch._tensors import as_tensor, like
+from tvtorch._types import NDArray
+from tvtorch.io._picture import white_of
+
+
+class Job(NamedTuple):
+    """One picture, as the solver wants it."""
+
+    picture: io.Picture
+    image: Tensor  # (..., channels, blurred axes)
+    ndim: int
+    peak: float  # White: the greatest integer, or 1 for floats.
+    weights: Tensor | None
+    spacing: list[float] | None
+    progress: bool
+    background: Any
+    noise_std: Tensor | None = None  # Where the solver could not measure it.
+
+
+def restorer(
+    options: argparse.Namespace,
+    ndim_of: Callable[[io.Picture], int],
+    solve: Callable[[Job], Tensor],
+) -> Callable[[io.Picture, torch.device, bool], NDArray]:
+    mask = options.mask and io.read_image(options.mask, max_pixels=options.max_pixels).pixels
+    mapped = isinstance(options.background, Path)
+    floor = (
+        io.read_image(options.background, max_pixels=options.max_pixels).pixels if mapped else None
+    )
+
+    @torch.no_grad()
+    def restore(picture: io.Picture, device: torch.device, progress: bool) -> NDArray:
+        ndim = ndim_of(picture)
+        order, pixels = axis_order(picture, ndim, options.channel_axis), picture.pixels
+        image = as_tensor(pixels, "image").permute(order).to(device)
+        if picture.extra.get("unlabelled") and options.channel_axis is options.ndim is None:
+            check_channels_first(image, "Pass channel_axis=-1, or ndim=2 if it is not colour.")
+        peak, absent = white_of(pixels.dtype), _absent(picture)
+        trust = weights_of(pixels, mask, absent, options)
+        weights = None if trust is None else as_tensor(trust, "mask").permute(order).to(device)
+        if options.linear and not picture.extra.get("raw"):
+            image = to_linear(image.float() / peak).mul_(peak)
+        background = options.background
+        if floor is not None:
+            if floor.shape != pixels.shape[-floor.ndim :]:
+                raise ValueError(
+                    f"--background has shape {floor.shape}, for {pixels.shape}. Give the same."
+                )
+            background = as_tensor(
+                floor[(None,) * (pixels.ndim - floor.ndim)], "background"
+            ).permute(order)
+        job = Job(
+            picture, image, ndim, peak, weights, spacing_of(picture, ndim), progress, background
+        )
+        result = _by_color(job, solve) if picture.extra.get("mosaic") else solve(job)
+        if options.linear and not picture.extra.get("raw"):
+            result = to_srgb(result.div_(peak)).mul_(peak)
+        values = result.cpu().numpy().transpose(np.argsort(order))
+        return values if absent is None else np.where(absent, pixels, values)
+
+    return restore
+
+
+def spacing_of(picture: io.Picture, ndim: int) -> list[float] | None:
+    sized = ndim == 3 and all(axis in picture.spacing for axis in "ZYX")
+    return [picture.spacing[axis] for axis in "ZYX"] if sized else None
+
+
+def axis_order(picture: io.Picture, ndim: int, channel_axis: int | None) -> list[int]:
+    """Independent axes, then channels, then the blurred axes."""
+    axes, shape = picture.axes, picture.pixels.shape
+    channels = [i for i, axis in enumerate(axes) if axis in "CS"]
+    if channel_axis is not None:
+        if not -len(axes) <= channel_axis < len(axes):
+            raise ValueError(
+                f"--channel-axis is {channel_axis}, for the shape {shape}. Correct it."
+            )
+        channels = [channel_axis % len(axes)]
+    rest = [i for i in range(len(axes)) if i not in channels]
+    rest.sort(key=lambda i: "ZYX".find(axes[i]))
+    if len(rest) < ndim or axes[rest[-ndim]] == "T":
+        raise ValueError(
+            f"The image has shape {shape} with axes {axes}, and the kernel or --ndim asks for "
+            f"{ndim} axes of space. Give a kernel that fits."
+        )
+    return rest[:-ndim] + channels + rest[-ndim:]
+
+
+def _by_color(job: Job, solve: Callable[[Job], Tensor]) -> Tensor:
+    """Each of a mosaic's four filters gives an image, of which every fourth pixel is known."""
+    image = like(job.image, job.image)
+    result, known = torch.empty_like(image), 1 if job.weights is None else job.weights
+    for row, column in np.ndindex(2, 2):
+        own = (..., slice(row, None, 2), slice(column, None, 2))
+        weights = torch.zeros_like(image)
+        weights[own] = 1
+        weights *= known
+        noise_std = measure(image[own], 2, weights[own]).noise
+        result[own] = solve(job._replace(weights=weights, noise_std=noise_std))[own]
+    return result
+
+
+def _absent(picture: io.Picture) -> NDArray | None:
+    """Where a map has its value for no data."""
+    if (value := picture.extra.get("nodata")) is None:
+        return None
+    absent = np.isnan(picture.pixels) if np.isnan(value) else picture.pixels == value
+    return absent if absent.any() else None
+
+
+def weights_of(
+    pixels: NDArray, mask: NDArray | None, absent: NDArray | None, options: argparse.Namespace
+) -> NDArray | None:
+    weights: Any = None
+    if mask is not None:
+        mask = mask[..., None] if mask.shape == pixels.shape[:-1] != pixels.shape[1:] else mask
+        if mask.shape not in (pixels.shape[-mask.ndim :], (*pixels.shape[:-1], 1)):
+            raise ValueError(f"--mask has shape {mask.shape}, for {pixels.shape}. Give the same.")
+        weights = mask.astype(np.float32) / (mask.max() or 1)
+        weights = weights.reshape((1,) * (pixels.ndim - mask.ndim) + mask.shape)
+    if options.saturated is not None:
+        weights = ~(pixels >= options.saturated) * (True if weights is None else weights)
+    if options.ignore_nan:
+        weights = np.isfinite(pixels) * (True if weights is None else weights)
+    return weights if absent is None else ~absent * (True if weights is None else weights)

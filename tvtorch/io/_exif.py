@@ -1,0 +1,58 @@
+"""EXIF and XMP, in which a photograph's credits and settings travel between formats."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from PIL import ExifTags, Image
+
+from tvtorch.io._picture import Picture, noting, upright
+
+_TAG = ExifTags.Base
+# PNG's keywords that have a tag in EXIF and TIFF.
+KEYWORDS = {
+    "Description": _TAG.ImageDescription,
+    "Author": _TAG.Artist,
+    "Copyright": _TAG.Copyright,
+    "Title": _TAG.DocumentName,
+    "Software": _TAG.Software,
+}
+TEXT_TAGS = (*KEYWORDS.values(), _TAG.Make, _TAG.Model, _TAG.DateTime, _TAG.HostComputer)
+DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+
+
+def described(picture: Picture, exif: Image.Exif, xmp: bytes | str | None) -> Picture:
+    """The picture upright, with metadata that no longer asks for it to be turned."""
+    orientation = exif.pop(_TAG.Orientation, 1)
+    xmp = xmp.encode() if isinstance(xmp, str) else xmp
+    xmp = xmp and re.sub(rb"""(tiff:Orientation(=["']|>))\d""", rb"\g<1>1", xmp)
+    camera = picture.extra.get("camera") or _TAG.Make in exif or _TAG.Model in exif
+    return upright(noting(picture, exif=_encoded(exif), xmp=xmp, camera=camera), orientation)
+
+
+def parsed(content: bytes | None) -> Image.Exif:
+    exif = Image.Exif()
+    if content:
+        exif.load(content)
+    return exif
+
+
+def with_text(extra: Mapping[str, Any]) -> bytes | None:
+    """The picture's EXIF, with those of PNG's texts that it has a tag for."""
+    exif = parsed(extra.get("exif"))
+    for keyword, text in extra.get("text", {}).items():
+        if keyword in KEYWORDS:
+            exif.setdefault(KEYWORDS[keyword], text.encode())
+    return _encoded(exif)
+
+
+def raw_text(value: str | bytes) -> bytes:
+    """Pillow decodes any text as Latin-1, and would encode it as ASCII."""
+    return value.encode("latin-1", "replace") if isinstance(value, str) else value
+
+
+def _encoded(exif: Image.Exif) -> bytes | None:
+    for tag in TEXT_TAGS:
+        if tag in exif:
+            exif[tag] = raw_text(exif[tag])
+    return exif.tobytes() if exif else None
