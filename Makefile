@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEVICE ?= cpu
 
-.PHONY: demo test lint docs notebooks package bench
+.PHONY: demo test test-oldest lint docs notebooks package bench bench-photographs
 
 demo: .venv/demo.installed
 	$(BIN)/tvtorch demo
 
 test: .venv/test.installed
 	$(BIN)/pytest -q
+
+test-oldest: .venv-oldest/installed
+	NUMBA_CACHE_DIR=.venv-oldest/cache .venv-oldest/bin/pytest -q
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -26,6 +29,18 @@ package: .venv/demo.installed
 
 bench: .venv/bench.installed
 	$(BIN)/python benchmarks/peers.py --device $(DEVICE)
+
+# Polyblur's build imports torch, and does not say so.
+bench-photographs: .venv/bench.installed
+	$(BIN)/python -m pip install --quiet wheel "setuptools>=77"
+	$(BIN)/python -m pip install --quiet --no-build-isolation --no-deps polyblur
+	$(BIN)/python benchmarks/photographs.py $(DATA)
+
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet -c .venv-oldest/constraints.txt --editable ".[test]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -4,8 +4,11 @@ theme:
   font: false
 nav:
   - index.md
+  - photographs.md
+  - science.md
   - solvers.md
   - training.md
+  - devices.md
   - deconvnet.md
   - command.md
   - porting.md
