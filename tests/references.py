@@ -1,11 +1,14 @@
 """Answers from elsewhere, and the scenes that the tests share."""
 
 import functools
+import io
+import itertools
 
 import cvxpy as cp
 import numpy as np
 import tifffile
 import torch
+from PIL import Image
 from scipy import ndimage, signal
 from skimage import data
 
@@ -106,6 +109,41 @@ def photograph(scene, kernel, noise_std=0.01):
     inside = (..., *(slice((n - 1) // 2, -(n // 2) or None) for n in kernel.shape))
     blurred = tvtorch.Convolution(kernel)(scene)[inside]
     return scene[inside], blurred + noise_std * torch.randn_like(blurred)
+
+
+def shoot(scene, kernel, quality=92, lamps=()):
+    """A camera, by SciPy and Pillow. It gives the sharp frame and the file's, in [0, 1]."""
+    scene, kernel = np.asarray(scene, float), np.asarray(kernel / kernel.sum(), float)
+    light = np.where(scene < 0.04045, scene / 12.92, ((scene + 0.055) / 1.055) ** 2.4)
+    light = light * (0.3 if lamps else 1)
+    for row, column in lamps:
+        light[..., row - 2 : row + 2, column - 2 : column + 2] = 20
+    blurred = signal.fftconvolve(light, kernel[(None,) * (scene.ndim - 2)], "valid").clip(0)
+    blurred = np.random.default_rng(0).poisson(20_000 * blurred) / 20_000
+    inside = (..., *(slice((n - 1) // 2, -(n // 2) or None) for n in kernel.shape))
+    sharp, values = (
+        np.where(v < 0.0031308, 12.92 * v, 1.055 * v.clip(0, 1) ** (1 / 2.4) - 0.055)
+        for v in (light[inside], blurred)
+    )
+    file, values = io.BytesIO(), (255 * values).round().astype(np.uint8)
+    Image.fromarray(np.moveaxis(values, 0, -1) if scene.ndim == 3 else values).save(
+        file, "JPEG", quality=quality
+    )
+    values = np.array(Image.open(file)) / 255
+    values = np.moveaxis(values, -1, 0) if scene.ndim == 3 else values
+    return torch.tensor(sharp).float(), torch.tensor(values).float()
+
+
+def astronaut(side=128):
+    photo = torch.tensor(data.astronaut() / 255).float().permute(2, 0, 1)
+    return torch.nn.functional.adaptive_avg_pool2d(photo, side)
+
+
+def aligned_psnr(result, sharp):
+    """Without a margin, at the best shift by whole pixels."""
+    shifts = itertools.product(range(-4, 5), repeat=2)
+    inside = (..., slice(12, -12), slice(12, -12))
+    return max(psnr(result.roll(shift, (-2, -1))[inside], sharp[inside]) for shift in shifts)
 
 
 def pixels(shape, dtype=np.uint8):

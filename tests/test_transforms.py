@@ -53,3 +53,17 @@ def test_random_blur_follows_torchs_seed_and_its_noise_level():
     assert psnr(noisy.float(), PICTURE, 255) == pytest.approx(40, abs=0.5)
     with pytest.raises(ValueError, match="least, most"):
         RandomBlur(shake=(9, 3))
+
+
+def test_random_camera_blurs_light_clips_it_and_compresses():
+    image = torch.full((3, 40, 40), 30, dtype=torch.uint8)
+    image[:, 18:22, 18:22] = 255
+    options = {"shake": None, "defocus": 4.0, "photons": 1e7}
+    dim, bright, rough = (
+        tvtorch.transforms.RandomCamera(highlights=h, quality=q, **options)(image)
+        for h, q in ((1.0, None), (8.0, None), (1.0, 20))
+    )
+    # The square covers 16 / 50.3 of the disc, which sRGB stores as 155, and not as 102.
+    assert abs(int(dim[0, 20, 20]) - 155) <= 2
+    assert (bright[0] == 255).sum() > 30
+    assert 0 < (rough.float() - dim).abs().mean() < 5

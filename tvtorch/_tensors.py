@@ -1,12 +1,15 @@
 """Small tensor helpers that every level of the package needs."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -78,7 +81,8 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def root(square: Tensor) -> Tensor:
     """The square root, with a gradient of 0 at 0."""
-    return torch.where(square > 0, torch.where(square > 0, square, 1).sqrt(), 0)
+    positive = square > 0
+    return torch.where(positive, torch.where(positive, square, 1).sqrt(), 0)
 
 
 def readable(tensor: Tensor) -> bool:
@@ -86,6 +90,20 @@ def readable(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or transformed():
         return False
     return not tensor.is_meta and not is_fake(tensor)
+
+
+def constant(make: Callable[..., T], beside: Tensor, *arguments: Hashable) -> T:
+    """``make(*arguments, device, dtype)``, which is made once unless something is recording."""
+    where = beside.device, working_dtype(beside)
+    if not readable(beside) or (beside.is_cuda and torch.cuda.is_current_stream_capturing()):
+        return make(*arguments, *where)
+    return _kept(make, *arguments, *where)
+
+
+@lru_cache(maxsize=128)
+def _kept(make: Callable[..., Any], *arguments: Hashable) -> Any:
+    with torch.inference_mode(False):
+        return make(*arguments)
 
 
 def is_fake(value: object) -> bool:

@@ -7,6 +7,7 @@ import argparse
 import hashlib
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,12 +50,12 @@ class _Image(NamedTuple):
 
     source: Any
     target: Any
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     solver: ChunkSolver
     options: argparse.Namespace
 
     def read(self, spans: Sequence[Span]) -> Block:
-        pixels = self.source[(*self.index, *read_slices(spans))]
+        pixels = self.source[(*self.place, *read_slices(spans))]
         weights = weights_of(pixels, None, None, self.options)
         return {"image": pixels} | ({} if weights is None else {"weights": weights})
 
@@ -63,7 +64,7 @@ class _Image(NamedTuple):
 
     def write(self, plan: Plan, spans: Sequence[Span], mark: Path) -> None:
         x = self.solver.solve(self.read(spans), plan, own_slices(spans))
-        self.target[(*self.index, *(slice(*s.own) for s in spans))] = quantized(
+        self.target[(*self.place, *(slice(*s.own) for s in spans))] = quantized(
             x, self.target.dtype
         )
         mark.write_text("clipped" if spoilage(x, self.target.dtype) else "")
@@ -91,7 +92,7 @@ def restore(options: argparse.Namespace, source: Path, target: Path, kernel_for:
     named = solving.given(
         options, ("tv", "boundary", "noise", "bounds", "spacing", "saturation", "prior")
     )
-    settings = TVOptions(**{"spacing": spacing_of(picture, ndim), "ndim": ndim} | named)
+    settings = replace(TVOptions(spacing=spacing_of(picture, ndim), ndim=ndim), **named)
     values = solving.given(options, ("gamma", "rho", "relaxation", "noise_std", "background"))
     loop, images = LoopOptions(options.iterations, options.tol), []
     for index in np.ndindex(array.shape[:-ndim]):

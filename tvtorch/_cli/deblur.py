@@ -73,11 +73,8 @@ def run(options: argparse.Namespace) -> int:
 
     def solve(job: Job) -> Tensor:
         _check_axes(method, job.ndim)
-        blur = (
-            variant(job).to(job.image.device)
-            if variant
-            else source and source.kernel_for(job.picture)
-        )
+        blur: Any = source and source.kernel_for(job.picture)
+        blur = variant(job).to(job.image.device) if variant else blur
         extra = job.picture.extra
         inks = extra.get("cmyk") or extra.get("lab")
         as_photograph = always or (cameras and extra.get("camera") and not inks and job.ndim == 2)
@@ -94,7 +91,9 @@ def run(options: argparse.Namespace) -> int:
                 partial(tvtorch.deconvolve, blur=blur), options, job, bool(variant)
             )
         if method == "kadmm":
-            arguments = {"bounds": (0, job.peak)} | solving.given(options, _OPTIONS[method])
+            arguments: dict[str, Any] = {"bounds": (0, job.peak)} | solving.given(
+                options, _OPTIONS[method]
+            )
             return tvtorch.kadmm(job.image, blur, progress=job.progress, **arguments)
         layer.to(job.image.device)
         if method == "net":

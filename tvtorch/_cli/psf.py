@@ -119,7 +119,7 @@ def _parsed(text: str) -> dict[str, Any]:
 def _reaches(optics: dict[str, Any]) -> tuple[float, float, float]:
     """How far most of the light spreads in depth, down and across."""
     aperture, index = optics["aperture"], optics.get("immersion", 1.515)
-    deep = (2 if "pinhole" in optics else 5) * index * optics["wavelength"] / aperture**2
+    deep = (2 if "pinhole" in optics else 16) * index * optics["wavelength"] / aperture**2
     wide = max(
         2 * optics["wavelength"] / aperture, deep * aperture / index * ("pinhole" not in optics)
     )

@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._tensors import divide, last, like, root
+from tvtorch._tensors import constant, divide, last, like, root
 
 _FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
 # Of the radial frequency, where 1 is the finest along an axis. The ends belong to it.
@@ -59,37 +59,41 @@ def measure(
     sides = values.shape[-2:]
     values = values.flatten(-2)
     confidence, outliers = values.new_ones(()), values.new_zeros(())
-    valid = torch.ones_like(values[..., :1])
+    valid = None
     if weights is not None:
         given = like(_blocks(weights.expand(image.shape), ndim), image).flatten(-2)
         confidence = divide(_mean(given.square()), _mean(given))
         confidence, valid = torch.where(confidence > 0, confidence, 1), like(given > 0, image)
         values = _filled(values, valid)
     if noise == "impulse":
-        fine = _unlike_outliers(values)
+        fine, valid = _unlike_outliers(values), torch.ones_like(values) if valid is None else valid
         outliers, valid = divide(_mean(valid * ~fine), _mean(valid)), valid * fine
         values = _filled(values, valid)
 
-    share = valid.mean(-1, keepdim=True)
-    mean = divide(_mean(values.mean(-1, keepdim=True) * share), _mean(share))
+    # Of each block, how much is valid. Leaving it out where all is saves a GPU many launches.
+    share = None if valid is None else valid.mean(-1, keepdim=True)
+
+    def whole(power: Tensor) -> Tensor:
+        return power if share is None else divide(power, share)
+
+    mean = _mean(values, share)
     centred = values - mean
-    deviation = divide(_mean(centred.abs().mean(-1, keepdim=True) * share), _mean(share))
-    scale = _contrast(deviation, mean)
+    scale = _contrast(_mean(centred.abs(), share), mean)
 
     variance = detail = values.new_zeros(())
     if bands:
         coarse, middle, fine, count = _band_powers(centred / scale, sides)
-        detail = divide(_mean(root(coarse) * share), _mean(share))
+        detail = _mean(root(coarse), share)
         if noise == "poisson":
-            variance = divide(_mean(fine), _mean(share))
+            variance = _mean(whole(fine), share)
             if robust:
-                level = values.mean(-1, keepdim=True)
-                gains = divide(divide(fine, share), level)
-                usual = _typical(gains, like(gains > 0, gains) * share, count) * mean
-                variance = torch.minimum(variance, 1.5 * usual)
+                gains = divide(whole(fine), values.mean(-1, keepdim=True))
+                lit = like(gains > 0, gains) * (1 if share is None else share)
+                variance = torch.minimum(variance, 1.5 * _typical(gains, lit, count) * mean)
         else:
-            flattest = _flattest(coarse, _trusted(values, middle, share))
-            variance = _typical(divide(middle, share), flattest, count)
+            variance = _typical(
+                whole(middle), _flattest(coarse, _trusted(values, middle, share)), count
+            )
     shape = (*image.shape[:-ndim], *[1] * ndim)
     each = mean, scale, scale * root(variance), scale * detail, outliers, confidence
     return Statistics(*(value.expand(mean.shape).reshape(shape) for value in each))
@@ -117,8 +121,10 @@ def _blocks(image: Tensor, ndim: int) -> Tensor:
     return blocks.reshape(*batch, -1, rows, columns)
 
 
-def _mean(values: Tensor) -> Tensor:
-    return values.mean((-2, -1), keepdim=True)
+def _mean(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    if weights is None:
+        return values.mean((-2, -1), keepdim=True)
+    return divide(_mean(values.mean(-1, keepdim=True) * weights), _mean(weights))
 
 
 def _filled(values: Tensor, valid: Tensor) -> Tensor:
@@ -137,32 +143,42 @@ def _unlike_outliers(values: Tensor) -> Tensor:
 
 def _band_powers(values: Tensor, sides: torch.Size) -> tuple[Tensor, Tensor, Tensor, int]:
     """Each block's mean DCT power below, in and above the band, and the band's size."""
-    cosines, squares = [], []
-    for side in sides:
-        index = like(torch.arange(side, device=values.device), values)
-        cosines.append(F.normalize(torch.cos(index[:, None] * (index + 0.5) * (math.pi / side))))
-        squares.append((index / side).square())
-    square, (low, high) = (squares[0][:, None] + squares[1]).flatten(), _SQUARED_BAND
-    bands = [(square > 0) & (square < low), (square >= low) & (square <= high), square > high]
-    members = like(torch.stack(bands, 1), values)
-    powers = (values @ torch.kron(*cosines).T).square() @ (members / members.sum(0).clamp_min(1))
-    rows, columns = (int(side) for side in sides)
+    (rows, columns), (low, high) = (int(side) for side in sides), _SQUARED_BAND
+    basis, members = constant(_bands, values, rows, columns)
+    powers = (values @ basis).square() @ members
     radii = [(i / rows) ** 2 + (j / columns) ** 2 for i in range(rows) for j in range(columns)]
     count = max(len([radius for radius in radii if low <= radius <= high]), 1)
     return powers[..., :1], powers[..., 1:2], powers[..., 2:], count
 
 
-def _trusted(values: Tensor, power: Tensor, share: Tensor) -> Tensor:
+def _bands(
+    rows: int, columns: int, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """The DCT of a block, and the matrix that averages each band."""
+    cosines, squares = [], []
+    for side in (rows, columns):
+        index = torch.arange(side, device=device, dtype=dtype)
+        cosines.append(F.normalize(torch.cos(index[:, None] * (index + 0.5) * (math.pi / side))))
+        squares.append((index / side).square())
+    square, (low, high) = (squares[0][:, None] + squares[1]).flatten(), _SQUARED_BAND
+    bands = [(square > 0) & (square < low), (square >= low) & (square <= high), square > high]
+    members = torch.stack(bands, 1).to(dtype)
+    return torch.kron(*cosines).T, members / members.sum(0).clamp_min(1)
+
+
+def _trusted(values: Tensor, power: Tensor, share: Tensor | None) -> Tensor:
     """The blocks that show the noise: not dead, not clipped, and not painted flat.
 
     Where most blocks are flat, though, the image is simply free of noise.
     """
     low, high = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
-    within = (low > low.amin(-2, keepdim=True)) & (high < high.amax(-2, keepdim=True))
-    usable, flat = within & (share >= 0.6 * share.amax(-2, keepdim=True)), power < 1e-11
+    usable = (low > low.amin(-2, keepdim=True)) & (high < high.amax(-2, keepdim=True))
+    usable = usable if share is None else usable & (share >= 0.6 * share.amax(-2, keepdim=True))
+    flat = power < 1e-11
     noiseless = 2 * (usable & flat).sum(-2, keepdim=True) > usable.sum(-2, keepdim=True)
     usable = usable & (noiseless | ~flat)
-    return usable | (~usable.any(-2, keepdim=True) & (share > 0))
+    none = ~usable.any(-2, keepdim=True)
+    return usable | (none if share is None else none & (share > 0))
 
 
 def _flattest(coarse: Tensor, trusted: Tensor) -> Tensor:
@@ -176,6 +192,6 @@ def _flattest(coarse: Tensor, trusted: Tensor) -> Tensor:
 
 def _typical(power: Tensor, weights: Tensor, count: int) -> Tensor:
     """A geometric mean, which texture sways little, less the bias of the chi-square's logarithm."""
-    logarithm = divide(_mean(weights * (power + 1e-14).log()), _mean(weights))
+    logarithm = _mean((power + 1e-14).log(), weights)
     digamma = (math.lgamma(count / 2 + 1e-5) - math.lgamma(count / 2 - 1e-5)) / 2e-5
     return logarithm.exp() * (count / 2 * math.exp(-digamma))

@@ -15,6 +15,7 @@ from tvtorch._inputs.statistics import measure
 from tvtorch._inputs.tiles import check_tile, tiles
 from tvtorch._layers import storage
 from tvtorch._net.corrector import Corrector
+from tvtorch._net.graphics import is_mostly_flat
 from tvtorch._net.stages import DESCRIPTORS, restore_planes
 from tvtorch._net.unet import CONDITION, PriorNetwork
 from tvtorch._operators.color import from_opponent, to_opponent
@@ -33,6 +34,7 @@ from tvtorch._warnings import warn
 _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
 # The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
+_LOW_NOISE = 0.006
 _WIDEST_KERNEL = 55
 
 
@@ -134,6 +136,11 @@ class DeconvNet(storage.Storable):
             image = (like(part.cut(y), y) - offset) / unit
             x = self._restore(image, part.cut(kernel, y.ndim - 2), part.cut(sigma), color, correct)
             part.add(result, offset.addcmul(x, unit))
+        if checking and (is_mostly_flat(result.detach()) & (sigma < _LOW_NOISE)).any():
+            warn(
+                "The image is mostly flat, with hard edges and little noise, where DeconvNet can "
+                "leave ripples. tvtorch.deconvolve may do better."
+            )
         return result
 
     def extra_repr(self) -> str:

@@ -41,7 +41,7 @@ def _fault(kernel: NDArray) -> str | None:
         distance = np.abs(np.arange(side) - side // 2)
         about_centre += profile @ distance**2
         about_corner += profile @ np.fft.ifftshift(distance) ** 2
-    if about_corner < 0.25 * about_centre:
+    if about_corner < 0.44 * about_centre:
         return (
             "has its centre in the corner, as an FFT wants it. Move that to index size // 2, as "
             "numpy.fft.fftshift does."

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tvtorch._operators.boundary import extend, fold, pad_to, ring, source
 from tvtorch._operators.spectra import fast_length
-from tvtorch._tensors import along, cropped, last
+from tvtorch._tensors import along, constant, cropped, last
 
 
 class Frame(NamedTuple):
@@ -62,4 +63,8 @@ class Frame(NamedTuple):
         return x
 
     def _positions(self, axis: int, beside: Tensor) -> Tensor:
-        return ring(self.shape[axis], self.image[axis], self.origin[axis], beside.device)
+        return constant(_ring, beside, self.shape[axis], self.image[axis], self.origin[axis])
+
+
+def _ring(length: int, side: int, origin: int, device: torch.device, _: torch.dtype) -> Tensor:
+    return ring(length, side, origin, device)

@@ -40,8 +40,12 @@ class Photograph(NamedTuple):
     def per_image(self, value: Tensor) -> Tensor:
         """``(B, 1, h, w)`` as `deconvolve` takes a kernel: for one image, ``(h, w)``."""
         shape = self.container.tensor.shape
-        if len(value) == 1 and len(shape) <= 3:
-            return value[0, 0]
+        if len(value) == 1:
+            return (
+                value[0, 0]
+                if len(shape) <= 3
+                else value.reshape(*[1] * (len(shape) - 2), *value.shape[-2:])
+            )
         batch = shape[:-3] if math.prod(shape[:-3]) == len(value) else shape[:-2]
         return value.reshape(*batch, *[1] * (len(shape) - len(batch) - 2), *value.shape[-2:])
 

@@ -24,7 +24,7 @@ _GAMMA, _GAMMA_POWER = 0.001, 1.2
 # Bright lamps converge slowly under any higher penalties. TV's is a factor on gamma.
 _DATA_PENALTY, _BOUND_PENALTY, _TV_PENALTY = 0.1, 0.001, 5.0
 # The step in light at which an edge costs half as much, and the light from which a pixel is a lamp.
-_EDGE, _LAMP = 1.2, 0.5
+_EDGE, LAMP = 1.2, 0.5
 # The share of a lamp's light that the kernel may misplace.
 _SPREAD = 0.03
 # The squared residual, over the noise's variance, that halves a pixel's weight.
@@ -44,7 +44,9 @@ class Light(NamedTuple):
     residuals: Tensor  # (iterations, B): how far x moved in the last iteration of that round.
 
 
-def solve_light(shot: Shot, kernel: Tensor, rounds: tuple[int, ...] = ROUNDS) -> Light:
+def solve_light(
+    shot: Shot, kernel: Tensor, rounds: tuple[int, ...] = ROUNDS, lamp: Tensor | float = LAMP
+) -> Light:
     """The kernel is ``(B or 1, C or 1, h, w)``, of sum 1."""
     frame = Frame.padded(tuple(shot.image.shape[-2:]), tuple(kernel.shape[-2:]), unknown=True)
     curve = shot.curve
@@ -76,7 +78,7 @@ def solve_light(shot: Shot, kernel: Tensor, rounds: tuple[int, ...] = ROUNDS) ->
         residuals += [divide(_norm(x - iterate.x), _norm(x))] * count
         residual = torch.where(clipped, (y - blurred).clamp_min(0), y - blurred)
         # A wrong kernel errs in proportion to the light that it spreads.
-        spread = _SPREAD * convolve((x - _LAMP).clamp_min(0))
+        spread = _SPREAD * convolve((x - lamp).clamp_min(0))
         doubt = spread.square() + residual.square() / _OUTLIER
         trust = trust.lerp(1 / (1 + doubt / (noise * shot.noise.square())), _DAMPING)
     trust = trust * seen * ~(clipped & (blurred > y))

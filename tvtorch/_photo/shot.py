@@ -48,7 +48,9 @@ class Shot(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Shot":
         """The shot with this function of each of its tensors."""
-        return Shot._make(function(v) if isinstance(v, Tensor) else v for v in self)
+        shot = Shot._make(function(v) if isinstance(v, Tensor) else v for v in self)
+        power = self.curve.power
+        return shot._replace(curve=Curve(function(power))) if isinstance(power, Tensor) else shot
 
 
 def stacked(shots: Sequence[Shot]) -> Shot:

@@ -1,44 +1,59 @@
 """Tone curves, between light and the values in a file. White is 1 in both."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+# Below this value a curve is straight.
+_TOE = 0.055 / 1.4
+
 
 class Curve(NamedTuple):
-    decode: Callable[[Tensor], Tensor]
-    encode: Callable[[Tensor], Tensor]
-    slope: Callable[[Tensor], Tensor]  # That of decoding, given the light.
+    """sRGB's for a power of 2.4, and flatter down to 1, which is linear light."""
+
+    power: Tensor | float
 
     @property
     def linear(self) -> bool:
-        return self.decode is _same
+        return isinstance(self.power, float) and self.power == 1
+
+    def decode(self, value: Tensor) -> Tensor:
+        if self.linear:
+            return value
+        offset, toe = self._constants()
+        curved = _power((value.clamp_min(_TOE) + offset) / (1 + offset), self.power)
+        return torch.where(value <= _TOE, value * (toe / _TOE), curved)
+
+    def encode(self, light: Tensor) -> Tensor:
+        if self.linear:
+            return light
+        offset, toe = self._constants()
+        curved = (1 + offset) * _power(light.clamp_min(toe), 1 / self.power) - offset
+        return torch.where(light <= toe, light * (_TOE / toe), curved)
+
+    def slope(self, light: Tensor) -> Tensor:
+        """That of decoding, given the light."""
+        if self.linear:
+            return torch.ones_like(light)
+        offset, toe = self._constants()
+        return (
+            self.power
+            / (1 + offset)
+            * _power(light.clamp_min(toe).clamp_max(1), 1 - 1 / self.power)
+        )
+
+    def _constants(self) -> tuple[Tensor | float, Tensor | float]:
+        """The offset that makes the toe a tangent, and the light at which it ends."""
+        offset = _TOE * (self.power - 1)
+        return offset, ((_TOE + offset) / (1 + offset)) ** self.power
 
 
-def _power(x: Tensor, exponent: float) -> Tensor:
+def _power(x: Tensor, exponent: Tensor | float) -> Tensor:
     """Several times as fast as ``pow`` on a CPU."""
     return (x.log() * exponent).exp()
 
 
-def to_linear(value: Tensor) -> Tensor:
-    curved = _power((value.clamp_min(0.04045) + 0.055) / 1.055, 2.4)
-    return torch.where(value <= 0.04045, value / 12.92, curved)
-
-
-def to_srgb(light: Tensor) -> Tensor:
-    curved = 1.055 * _power(light.clamp_min(0.0031308), 1 / 2.4) - 0.055
-    return torch.where(light <= 0.0031308, 12.92 * light, curved)
-
-
-def _srgb_slope(light: Tensor) -> Tensor:
-    return (2.4 / 1.055) * _power(light.clamp(0.0031308, 1), 1.4 / 2.4)
-
-
-def _same(x: Tensor) -> Tensor:
-    return x
-
-
-SRGB, LINEAR = Curve(to_linear, to_srgb, _srgb_slope), Curve(_same, _same, torch.ones_like)
+SRGB, LINEAR = Curve(2.4), Curve(1.0)
 CURVES = {"srgb": SRGB, "linear": LINEAR}
+to_linear, to_srgb = SRGB.decode, SRGB.encode

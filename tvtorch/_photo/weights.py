@@ -1,5 +1,6 @@
 """The networks that ship with the package, loaded once for each device and precision."""
 
+from collections.abc import Hashable
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
@@ -16,7 +17,7 @@ Network = TypeVar("Network", bound=storage.Storable)
 
 
 def packaged(kind: type[Network], image: Tensor) -> Network:
-    return cast(Network, _loaded(kind, image.device, working_dtype(image)))
+    return cast(Network, _loaded(cast(Hashable, kind), image.device, working_dtype(image)))
 
 
 @cache

@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -18,8 +19,8 @@ from tvtorch._layers import storage
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._photo import camera
 from tvtorch._photo.blind.network import KernelNet, Step
-from tvtorch._photo.blind.pyramid import RATIO, reduced, resized
 from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
+from tvtorch._photo.pyramid import RATIO, reduced, resized
 from tvtorch._photo.shot import Shot, measured, stacked
 from tvtorch._photo.tone import LINEAR, SRGB, Curve, to_linear
 from tvtorch._training.blurs import drifting_blur, periodic_blur, random_kernel
@@ -118,7 +119,7 @@ def _example(
         values = blurred + sampler.log_uniform(0.001, 0.015) * sampler.normal(*blurred.shape)
     jpeg = sampler.chance(0.8 if curve is SRGB else 0.15)
     values = camera.compressed(values, sampler.integer(65, 98) if jpeg else None)
-    seen = (..., *[slice((crop - side) // 2, (crop + side) // 2)] * 2)
+    seen: Any = (..., *[slice((crop - side) // 2, (crop + side) // 2)] * 2)
     return measured(values[seen][None], curve), light[seen][None], kernel[None, None]
 
 

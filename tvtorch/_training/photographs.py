@@ -1,6 +1,7 @@
 """Training pairs for the network inside `deblur`: a camera's file, after the solve in light."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -40,7 +41,7 @@ class PhotographSynthesis(Synthesis):
             values = camera.exposed(blurred, sampler.log_uniform(3000, 200_000), sampler.generator)
             quality = sampler.integer(50, 99) if sampler.chance(0.8) else None
             scene, values = to_srgb(light.clamp(0, 1)), camera.compressed(values, quality)
-        seen = (..., *(slice((n - 1) // 2, self.crop - n // 2) for n in kernel.shape))
+        seen: Any = (..., *(slice((n - 1) // 2, self.crop - n // 2) for n in kernel.shape))
         shot, kernel = measured(values[seen][None], curve), kernel[None, None]
         planes = consistent_planes(shot, kernel, solve_light(shot, kernel))
 

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from tvtorch._inputs.statistics import measure
 from tvtorch._operators.filters import smoothed
-from tvtorch._tensors import divide, like
+from tvtorch._tensors import divide, like, root
 from tvtorch._tv.problem import Problem
 
-_CELL, _ROUNDS = 4, 16
+_CELL, _ROUNDS = 3, 40
+# By how many deviations a cell may lie above the floor, and still count in full.
+_TOLERANCE = 0.3
 # Over how many cells the floor varies.
-_SMOOTHNESS = 2.0
+_SMOOTHNESS = 3.0
 _POOLS = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)
 
 
@@ -51,7 +53,9 @@ def background_of(problem: Problem) -> Tensor:
     floor = spread(means)
     for _ in range(_ROUNDS * (1 if ndim < 3 else 3)):
         local = (divide(floor.clamp_min(0), level) + 1e-12).sqrt() if noise == "poisson" else 1
-        floor = spread(means.minimum(floor + 1.2 * error * local))
+        # A crowd of stars passes for noise, but leaves the scatter below the floor as it is.
+        scatter = root(2 * spread((floor - means).clamp_min(0).square()))
+        floor = spread(means.minimum(floor + _TOLERANCE * scatter.minimum(error * local)))
     if ndim == 3:
         return floor.view(*batch, 1, 1, 1)
     return F.interpolate(floor, sides, mode=("linear", "bilinear")[ndim - 1]).view(image.shape)

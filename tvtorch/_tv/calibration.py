@@ -121,7 +121,8 @@ def _automatic_rho(gamma: Tensor, ndim: int, prior: str, sharpness: Tensor | Non
     """A star has to grow to many times the contrast, which a usual penalty would hold back."""
     mean = gamma.mean(last(ndim), keepdim=True)
     if prior == "sparse":
-        return torch.ones_like(mean) * (0.5 if sharpness is None else 0.007 * sharpness.square())
+        narrowness = 1 if sharpness is None else sharpness ** (8 / ndim)
+        return (0.5 * narrowness * torch.ones_like(mean)).clamp_min(1e-5)
     return ((20 if prior == "tv" else 5) * mean).clamp(1e-6, 1e2)
 
 

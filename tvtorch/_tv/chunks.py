@@ -80,7 +80,7 @@ class ChunkSolver(NamedTuple):
         x, _ = solve(problem._replace(keeps_light=False))
         if plan.gain is not None:
             x = feasible(amplified(x, x.new_tensor(plan.gain), problem.given.background), problem)
-        return Container(block["image"], None, None).wrap(x[(..., *own)].contiguous())
+        return Container(block["image"], None, None).wrap(x)[(..., *own)].copy()
 
     def spans(self, shape: Sequence[int], sides: Sequence[int]) -> list[tuple[Span, ...]]:
         """Chunks on a regular grid. Under the unknown boundary, half a kernel is overlap enough."""

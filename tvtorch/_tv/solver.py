@@ -107,7 +107,7 @@ def _each_by_choice(problem: Problem) -> tuple[Tensor, Info | None]:
 
 
 def _joined(infos: Sequence[Any], batch: torch.Size) -> Info:
-    def stacked(name: str) -> Tensor | None:
+    def stacked(name: str) -> Any:
         if getattr(infos[0], name) is None:
             return None
         values = torch.stack(torch.broadcast_tensors(*(getattr(info, name) for info in infos)))

@@ -78,8 +78,8 @@ def write_images(
     if not len(pixels) or (like is not None and len(like) != len(pixels)):
         raise ValueError(f"pixels has {len(pixels)} images. Give one or more, as many as like has.")
     pictures, notes = [], []
-    for values, model in zip(pixels, like or [None] * len(pixels), strict=True):
-        for picture, own in _standing_in(values, model):
+    for i, values in enumerate(pixels):
+        for picture, own in _standing_in(values, None if like is None else like[i]):
             stored = own if dtype is None else np.dtype(dtype)
             if stored.kind in "iu" and np.isnan(picture.pixels.min()):
                 raise ValueError(
@@ -121,7 +121,9 @@ def write_image(
         dtype: The type to store, if not that of ``like`` or else of ``pixels``.
         overwrite: Whether to replace a file that exists.
     """
-    write_images(path, [pixels], like=like and [like], dtype=dtype, overwrite=overwrite)
+    write_images(
+        path, [pixels], like=None if like is None else [like], dtype=dtype, overwrite=overwrite
+    )
 
 
 def check_fits(path: Path, pictures: Sequence[Picture], dtype: npt.DTypeLike | None) -> None:

@@ -36,7 +36,7 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             kept.append(chunk)
     content = b"".join(kept)
     with PngImagePlugin.PngImageFile(io.BytesIO(content)) as image:
-        image.info |= {"icc_profile": profile} | texts
+        image.info.update(texts.items(), icc_profile=profile)
         if _XMP in texts:
             image.info["xmp"] = texts.pop(_XMP).encode()
         texts.pop("Raw profile type exif", None)  # Pillow reads it as EXIF.

@@ -12,9 +12,9 @@ from tvtorch.io._picture import Picture, converted, noting
 
 XMP, _NODATA, _DESCRIPTION = 700, 42113, 270
 _UNITS = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm", RESUNIT.MILLIMETER: "mm"}
-# GeoTIFF's and GDAL's, IPTC's, Photoshop's, the page's name and place, and the colour filters.
-_COPIED = (33550, 33922, 34264, 34735, 34736, 34737, 42112, _NODATA, 50844, 33723, 34377)
-_COPIED += (285, 286, 287, 318, 319, 33421, 33422)
+_GEO = (33550, 33922, 34264, 34735, 34736, 34737, 42112, _NODATA, 50844)
+# With IPTC's, Photoshop's, the page's name and place, the primaries and the colour filters.
+_COPIED = (*_GEO, 33723, 34377, 285, 286, 287, 318, 319, 33421, 33422)
 # Of the private tags, these are read in other ways: the profile, EXIF and ImageJ's.
 _READ = (34675, 34665, 34853, 50838, 50839, 32997, 32998, *_exif.TEXT_TAGS)
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")

@@ -89,7 +89,7 @@ def _resolution(picture: Picture) -> dict[str, Any]:
 
 def _tags(picture: Picture, with_description: bool) -> dict[str, Any]:
     extra, exif = picture.extra, _exif.parsed(_exif.with_text(picture.extra))
-    texts = {tag: _exif.raw_text(exif[tag]) for tag in _exif.TEXT_TAGS if tag in exif}
+    texts = {int(tag): _exif.raw_text(exif[tag]) for tag in _exif.TEXT_TAGS if tag in exif}
     options: dict[str, Any] = {"software": texts.pop(_SOFTWARE, None)}
     if (description := texts.pop(_DESCRIPTION, None)) and with_description:
         options["description"] = description

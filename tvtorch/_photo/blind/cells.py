@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from tvtorch._photo.blind.network import KernelNet
-from tvtorch._photo.blind.pyramid import RATIO, reduced
-from tvtorch._photo.blind.regions import cropped, telling_regions
 from tvtorch._photo.blind.support import centred, in_one_window, zoomed
+from tvtorch._photo.pyramid import RATIO, reduced
+from tvtorch._photo.regions import cropped, telling_regions
 from tvtorch._photo.shot import Shot, stacked
 from tvtorch._photo.weights import packaged
 

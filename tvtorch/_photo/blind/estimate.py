@@ -1,17 +1,28 @@
 """Each image's blur, and whether restoring with it is likely to help."""
 
+import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._photo.blind.pyramid import grey
-from tvtorch._photo.blind.search import search
+from tvtorch._photo.blind.cells import cell_kernels
+from tvtorch._photo.blind.search import WIDEST, search, stays_sharp
+from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
+from tvtorch._photo.tone import LINEAR
 from tvtorch._tensors import full_precision, readable
+from tvtorch._warnings import warn
 
 SURE = 0.5
 _SMALLEST = 32
+# The predicted gain, as a regret, at which helping and harming are equally likely, and its error.
+_LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
+# The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.
+_PLAIN_GAIN, _EXACT = 0.4, 0.1
+# The variance of a blur that a photograph may have and still count as sharp.
+_USUAL_SOFTNESS = 0.6
 
 
 class Estimate(NamedTuple):
@@ -29,5 +40,42 @@ def estimates(shot: Shot, size: int | None, cells: bool) -> list[Estimate]:
 
 
 def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
-    found = search(shot, size)
-    return Estimate(found.kernel, 1.0)
+    if min(shot.image.shape[-2:]) < _SMALLEST:
+        return _unblurred(
+            shot, 0, f"is too small to show its blur, which takes {_SMALLEST} pixels each way"
+        )
+    if _is_blank(shot):
+        return _unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
+    found, sharp = search(shot, size), stays_sharp(shot)
+    if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
+        # Decoded, bright signs and windows can outweigh all else.
+        flat = shot._replace(curve=LINEAR)
+        if (other := search(flat, size)).gain > found.gain + _GAIN_ERROR:
+            shot, found = flat, other
+    kernel = found.kernel
+    if _greatest_variance(kernel) < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
+        return _unblurred(shot, 0, "looks sharp already")
+    confidence = 1 / (1 + math.exp(min((_LEAST_GAIN - found.gain) / _GAIN_ERROR, 50)))
+    if confidence < SURE:
+        return _unblurred(shot, confidence, "has no blur that could be found with confidence")
+    return Estimate(
+        kernel, confidence, cell_kernels(shot, kernel, size or WIDEST) if cells else None
+    )
+
+
+def _unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:
+    warn(f"The photograph {cause}, and is left as it is. If you know its kernel, give that.")
+    return Estimate(shot.image.new_ones(1, 1, 1, 1), confidence)
+
+
+def _is_blank(shot: Shot) -> bool:
+    """Whether the means of blocks differ by little more than their noise."""
+    means = F.avg_pool2d(shot.image, 4)
+    return bool(means.max() - means.min() < 3 * shot.noise)
+
+
+def _greatest_variance(kernel: Tensor) -> float:
+    """In square pixels, along the direction in which the kernel is widest."""
+    weights = kernel[0, 0].cpu()
+    places = torch.cartesian_prod(*(torch.arange(side) for side in weights.shape)).to(weights)
+    return float(torch.linalg.eigvalsh(places.T.cov(correction=0, aweights=weights.flatten()))[-1])

@@ -159,7 +159,7 @@ def _view(shot: Shot, kernel: Tensor, scale: float) -> _View:
         return like(value, y).flatten().expand(len(y))
 
     passed = gain / total
-    descriptors = [
+    descriptors: list[Tensor | float] = [
         (noise / 0.005).log(),
         math.log(scale) + 0.5,
         float(scale == 1),

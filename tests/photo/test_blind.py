@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+import torch
+from references import aligned_psnr, astronaut, camera, close, psnr, shake, shoot
+from skimage import data
+
+import tvtorch
+from tvtorch import deblur, estimate_kernel, kernels
+from tvtorch._photo.regions import telling_regions
+from tvtorch._photo.shot import measured
+from tvtorch._photo.tone import SRGB
+from tvtorch._training import estimator
+
+
+def page():
+    return torch.tensor(data.page()[:, :200] / 255).float()
+
+
+@pytest.mark.parametrize(
+    ("scene", "kernel", "options"),
+    [
+        (lambda: astronaut(256), shake(17, 1), {}),
+        (lambda: camera(256), kernels.motion(13, 25), {"quality": 80}),
+        (lambda: camera(256), kernels.disk(4), {}),
+        (lambda: astronaut(256)[1], kernels.gaussian(1.8), {}),
+        (lambda: astronaut(256)[1], shake(15, 2), {"lamps": [(40, 60), (150, 200), (200, 90)]}),
+        (page, shake(9, 3), {}),
+    ],
+    ids=["shake", "motion", "defocus", "softness", "night", "text"],
+)
+def test_it_finds_each_kind_of_blur(scene, kernel, options, device):
+    sharp, y = (x.to(device) for x in shoot(scene(), kernel, **options))
+    x, info = deblur(y, return_info=True)
+    before, known = psnr(y, sharp), aligned_psnr(deblur(y, kernel), sharp)
+    assert aligned_psnr(x, sharp) > before + 0.4 * (known - before)
+    assert info.confidence > 0.5
+
+
+def test_the_kernel_is_centred_bounded_and_the_same_each_time():
+    y = shoot(camera(200), shake(13))[1]
+    state = torch.get_rng_state()
+    kernel = estimate_kernel(y)
+    assert torch.equal(state, torch.get_rng_state())
+    assert kernel.min() >= 0
+    close(kernel.sum(), 1, 1e-5)
+    for profile in (kernel.sum(0), kernel.sum(1)):
+        close(profile @ torch.arange(len(profile)).float(), len(profile) // 2, 0.6)
+    both = estimate_kernel(torch.stack([y, y.T])[:, None].numpy())
+    assert isinstance(both, np.ndarray)
+    assert both.shape[:2] == (2, 1)
+    close(both[0, 0].max(), kernel.max(), 1e-6)
+    assert max(estimate_kernel(y, size=9).shape) <= 9
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: camera(256), "sharp"),
+        (lambda: torch.full((3, 100, 100), 0.4), "blank"),
+        (lambda: 0.5 + 0.02 * torch.randn(128, 128), "blank"),
+        (lambda: torch.rand(20, 200), "too small"),
+    ],
+)
+def test_it_does_no_harm(make, message):
+    y = make()
+    with pytest.warns(UserWarning, match=message):
+        x, info = deblur(y, return_info=True)
+    assert torch.equal(x, y)
+    assert info.confidence < 0.5
+    assert info.kernel.shape == (1, 1)
+
+
+def test_a_large_photograph_is_estimated_where_its_edges_are():
+    y = torch.full((600, 800), 0.5)
+    y[:, :300] = (torch.arange(300) // 20 % 2) * 0.6 + 0.2  # Strong, but all in one direction.
+    y[380:580, 560:760] = 0.9 * camera(200)
+    (region,) = telling_regions(measured(y[None, None], SRGB), 192, 192**2).image
+    assert region.shape == (1, 192, 192)
+    assert region.diff(dim=1).abs().mean() > 0.7 * y[380:580, 560:760].diff(dim=0).abs().mean()
+
+
+def test_a_turning_camera_gets_a_grid():
+    angles = [[30, -30], [-30, 30]]
+    grid = torch.stack(
+        [torch.stack([kernels.motion(13, angle) for angle in row]) for row in angles]
+    )
+    sharp = astronaut(440)[1]
+    y = tvtorch.GridBlur(grid)(sharp) + 0.004 * torch.randn(sharp.shape)
+    x, info = deblur(y, encoding="linear", return_info=True)
+    assert isinstance(info.grids[0], tvtorch.GridBlur)
+    assert aligned_psnr(x, sharp) > aligned_psnr(deblur(y, info.kernel, encoding="linear"), sharp)
+
+
+def test_training_moves_every_part_of_the_estimator(tmp_path, monkeypatch):
+    monkeypatch.setattr(estimator, "_POOL", 1)
+    network = estimator.KernelNet(width=16)
+    first = [parameter.clone() for parameter in network.parameters()]
+    for figures in estimator.train(network, [astronaut(300)], tmp_path / "net", 4, 0.1, 0):
+        assert np.isfinite(list(figures.values())).all()
+    assert not any(map(torch.equal, first, network.parameters()))
+    assert (tmp_path / "net").exists()
