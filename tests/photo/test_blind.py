@@ -65,7 +65,7 @@ def test_it_does_no_harm(make, message):
     y = make()
     with pytest.warns(UserWarning, match=message):
         x, info = deblur(y, return_info=True)
-    assert torch.equal(x, y)
+    close(x, y, 1e-6)
     assert info.confidence < 0.5
     assert info.kernel.shape == (1, 1)
 

@@ -14,9 +14,11 @@ from tvtorch._photo.light import Light
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import like
 
+# The network is told of more noise than there is, which covers a camera's other errors. Its
+# weights depend on these.
 _OVERSTATE = 1.8
-_CHROMA = 1.5
-_CHROMA_BLUR = 0.8
+# The factor on the noise of JPEG's colour differences, and the width of their extra blur.
+_CHROMA, _CHROMA_BLUR = 1.5, 0.8
 
 
 class Planes(NamedTuple):
@@ -52,6 +54,14 @@ def consistent_planes(shot: Shot, kernel: Tensor, light: Light) -> Planes:
         torch.cat([sharp.expand_as(chroma), chroma, chroma], 1),
         torch.cat(noises, 1),
     )
+
+
+def refined(light: Light, shot: Shot, kernel: Tensor, values: Tensor) -> Light:
+    """The solution with these values in its frame. What it has above white stays."""
+    white, frame = shot.ceiling.clamp_min(1), light.frame
+    old, new = frame.crop(light.x), shot.curve.decode(values)
+    x = light.x + frame.place(new.clamp_min(0).minimum(white) - old.clamp_min(0).minimum(white))
+    return light._replace(x=x, blurred=filtered(x, transfer(kernel, frame.shape), 2))
 
 
 def is_color(image: Tensor, kernel: Tensor) -> bool:

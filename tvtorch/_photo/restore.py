@@ -11,9 +11,9 @@ from tvtorch._inputs.tiles import Tile, tiles
 from tvtorch._net.graphics import ripple
 from tvtorch._net.layer import DeconvNet
 from tvtorch._operators.color import from_opponent
-from tvtorch._photo.light import LAMP, ROUNDS, solve_light
+from tvtorch._photo.light import LAMP, ROUNDS, Light, solve_light
 from tvtorch._photo.misfit import adapted
-from tvtorch._photo.planes import Planes, consistent_planes, is_color
+from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
 from tvtorch._photo.regions import cropped
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import Curve
@@ -31,7 +31,9 @@ class Restored(NamedTuple):
 
     @classmethod
     def idle(cls, shot: Shot) -> "Restored":
-        return cls(shot.image, shot.image.new_zeros(sum(ROUNDS), len(shot.image)))
+        """Under no blur, the light is the shot's own."""
+        values = shot.curve.encode(shot.curve.decode(shot.image))
+        return cls(values, shot.image.new_zeros(sum(ROUNDS), len(shot.image)))
 
 
 def restore(
@@ -80,10 +82,21 @@ def _restore_tile(shot: Shot, kernel: Tensor, method: str) -> tuple[Tensor, Tens
     light = solve_light(shot, kernel, lamp=_lamp(shot))
     x = shot.curve.encode(light.frame.crop(light.x))
     if method == "net":
-        sharper = _sharpened(consistent_planes(shot, kernel, light))
-        sharper = from_opponent(sharper) if is_color(shot.image, kernel) else sharper
+        sharper = _by_network(shot, kernel, light)
         x = sharper.lerp(x, _share_of_tv(x, sharper, shot))
     return x.clamp_min(0).minimum(shot.ceiling.clamp_min(1)), light.residuals
+
+
+def _by_network(shot: Shot, kernel: Tensor, light: Light) -> Tensor:
+    """The mean of two passes. The second, of the brightness alone, is turned and starts closer."""
+    color = is_color(shot.image, kernel)
+    first = _sharpened(consistent_planes(shot, kernel, light))
+    closer = refined(light, shot, kernel, from_opponent(first) if color else first)
+    count = 1 if color else first.shape[1]
+    planes = (v[:, :count].flip(-2, -1).mT for v in consistent_planes(shot, kernel, closer))
+    second = _sharpened(Planes(*planes)).mT.flip(-2, -1)
+    x = torch.cat([(first[:, :count] + second) / 2, first[:, count:]], 1)
+    return from_opponent(x) if color else x
 
 
 def _lamp(shot: Shot) -> Tensor | float:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._photo.blind.network import KernelNet
-from tvtorch._photo.blind.support import centred, in_one_window, zoomed
+from tvtorch._photo.blind.support import centred, in_one_window, thinned, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import cropped, telling_regions
 from tvtorch._photo.shot import Shot, stacked
@@ -44,7 +44,7 @@ def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     lead = before - step.regret
     if lead.mean() < _WORTHWHILE:
         return None
-    own, shared = in_one_window([centred(own, 1, widest), shared]).chunk(2)
+    own, shared = in_one_window([centred(thinned(own), 1, widest), shared]).chunk(2)
     return torch.where(lead.view(-1, 1, 1, 1) > 0, own, shared).view(rows, columns, *own.shape[-2:])
 
 

@@ -22,7 +22,7 @@ _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 # The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.
 _PLAIN_GAIN, _EXACT = 0.4, 0.1
 # The variance of a blur that a photograph may have and still count as sharp.
-_USUAL_SOFTNESS = 0.6
+_USUAL_SOFTNESS = 0.45
 
 
 class Estimate(NamedTuple):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._photo.blind.network import KernelNet, Step
-from tvtorch._photo.blind.support import centred, zoomed
+from tvtorch._photo.blind.support import centred, thinned, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import Shot, stacked
@@ -24,7 +24,6 @@ _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 # About how many pixels a step works on: in all searches, and in all regions of a large level.
 _SEARCH_PIXELS, _REGION_PIXELS = 66_000, 120_000
 _STEPS = 5
-_SPOILT = 0.05
 _MIRRORS = ((), (-2, -1), (-2,), (-1,))
 
 Mirror = tuple[int, ...]
@@ -65,11 +64,9 @@ def search(shot: Shot, size: int | None) -> Found:
         ].tolist()
         mirrors, kernels = [mirrors[i] for i in kept], kernels[kept]
         small = telling_regions(small, max(192, 4 * max(kernels.shape[-2:])), _REGION_PIXELS)
-        entered, history = kernels, []
         for _ in range(_STEPS):
             step = _step(small, centred(kernels, 4, round(scale * widest) + 2), mirrors, scale)
             kernels, regrets = step.kernel, step.regret
-            history.append(step)
 
     # The last steps take each mirror in turn, and their mean has less of the network's noise.
     steps, kernel = [], centred(kernels[regrets.argmin()][None], 4, widest + 2)
@@ -79,11 +76,7 @@ def search(shot: Shot, size: int | None) -> Found:
     kernel, regret, idle = (
         torch.stack(part).mean(0) for part in list(zip(*steps, strict=True))[:3]
     )
-    # A camera's sharpening and denoising can spoil the finest level, and leave the others sound.
-    first = history[0].regret.argmin()
-    if history[0].regret[first] < regret - _SPOILT:
-        kernel, regret = entered[first][None], history[0].regret[first]
-    return Found(centred(kernel, 1, widest), float(regret), float(idle - regret))
+    return Found(centred(thinned(kernel), 1, widest), float(regret), float(idle - regret))
 
 
 def _step(shot: Shot, kernels: Tensor, mirrors: list[Mirror], scale: float) -> Step:

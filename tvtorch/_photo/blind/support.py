@@ -7,9 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._tensors import like
+from tvtorch.kernels import gaussian
 
 # The share of the light that may lie beyond each side of the support.
 _TAIL = 0.002
+_HEDGE = 0.55
 
 
 def normalized(kernel: Tensor) -> Tensor:
@@ -44,6 +46,15 @@ def zoomed(kernel: Tensor, factor: float) -> Tensor:
         return (1 - (new[:, None] - factor * old).abs() / max(factor, 1)).clamp_min(0)
 
     return normalized(tents(kernel.shape[-2]) @ kernel @ tents(kernel.shape[-1]).T)
+
+
+def thinned(kernel: Tensor) -> Tensor:
+    """Less the half pixel by which the network widens a path, to hedge. This is Richardson-Lucy."""
+    hedge = like(gaussian(_HEDGE, 5), kernel)[None, None]
+    thin = kernel = F.pad(kernel, [2] * 4)
+    for _ in range(15):
+        thin = thin * F.conv2d(kernel / (F.conv2d(thin, hedge, padding=2) + 1e-9), hedge, padding=2)
+    return normalized(thin)
 
 
 def in_one_window(kernels: list[Tensor]) -> Tensor:
