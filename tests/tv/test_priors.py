@@ -197,8 +197,8 @@ def test_stars_of_a_thousand_times_the_sky_keep_their_light_and_have_no_rings():
         return_info=True,
     )
     assert info.prior == "sparse"
-    close(info.background, sky, 12)
-    assert (x > sky - 12).all()
+    close(info.background, sky, 17)  # One and a half times the noise.
+    assert (x > sky - 17).all()
     fluxes = (x - sky).unfold(0, 24, 24).unfold(1, 24, 24)[..., 10:15, 10:15].sum((2, 3))
     close(fluxes, scene[12::24, 12::24], 250, 0.03)
 

@@ -17,7 +17,7 @@ def local_kernels(operator: Map, image: Tensor) -> Tensor:
     """``(rows, columns, ..., h, w)`` for a ``(..., H, W)`` image."""
     sides = image.shape[-2:]
     reach = _reach(operator, image)
-    side = max(math.ceil(max(sides) / _TILES_PER_SIDE), 48, 4 * reach + 2)
+    side = max(math.ceil(max(sides) / _TILES_PER_SIDE), 48, 7 * reach)
     counts = [math.ceil(n / side) for n in sides]
     rows, columns = (
         [n * (2 * i + 1) // (2 * count) for i in range(count)]

@@ -11,9 +11,9 @@ from tvtorch._operators.filters import smoothed
 from tvtorch._tensors import divide, like, root
 from tvtorch._tv.problem import Problem
 
-_CELL, _ROUNDS = 3, 40
+_CELL, _ROUNDS = 3, 20
 # By how many deviations a cell may lie above the floor, and still count in full.
-_TOLERANCE = 0.3
+_TOLERANCE = 0.35
 # Over how many cells the floor varies.
 _SMOOTHNESS = 3.0
 _POOLS = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)
@@ -50,12 +50,18 @@ def background_of(problem: Problem) -> Tensor:
         weights = torch.ones_like(values) if share is None else share
         return divide((values * weights).sum(axes, keepdim=True), weights.sum(axes, keepdim=True))
 
-    floor = spread(means)
-    for _ in range(_ROUNDS * (1 if ndim < 3 else 3)):
+    def clipped(floor: Tensor) -> Tensor:
         local = (divide(floor.clamp_min(0), level) + 1e-12).sqrt() if noise == "poisson" else 1
         # A crowd of stars passes for noise, but leaves the scatter below the floor as it is.
         scatter = root(2 * spread((floor - means).clamp_min(0).square()))
-        floor = spread(means.minimum(floor + _TOLERANCE * scatter.minimum(error * local)))
+        return means.minimum(floor + _TOLERANCE * scatter.minimum(error * local))
+
+    floor = spread(means)
+    for _ in range(_ROUNDS * (1 if ndim < 3 else 5)):
+        floor = spread(clipped(floor))
+    # Smoothing the floor itself has worn down its slopes, which smoothing the residual does not.
+    for _ in range(_ROUNDS):
+        floor = floor + spread(spread(clipped(floor) - floor))
     if ndim == 3:
         return floor.view(*batch, 1, 1, 1)
     return F.interpolate(floor, sides, mode=("linear", "bilinear")[ndim - 1]).view(image.shape)

@@ -12,7 +12,7 @@ from tvtorch._photo.weights import packaged
 
 _LEAST_CELL, _REGION = 140, 224
 # The levels of the pyramid that each step takes.
-_LEVELS = (4, 4, 3, 3, 2, 2, 1, 1, 0, 0, 0)
+_LEVELS = (4, 3, 3, 2, 2, 1, 1, 0, 0)
 # By how much the cells' own kernels must lower the mean regret.
 _WORTHWHILE = 0.15
 
