@@ -6,7 +6,9 @@ import torch
 from hypothesis import settings
 
 import tvtorch
+from tvtorch._backends import thrift
 
+thrift.allowance = 0  # So that even the first test runs the kernels.
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")

@@ -9,7 +9,6 @@ from references import TEXTBOOK, close, pure, rand
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import tvtorch
-from tvtorch._admm.steps import StepFactory
 from tvtorch._backends import choice, portable, trial
 from tvtorch._backends.cuda import calls
 
@@ -18,9 +17,8 @@ CPU = torch.device("cpu")
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(StepFactory, "_operators_serve", lambda _: choice.operators_serve())
+    monkeypatch.setattr(choice, "by_numba", lambda _: False)
     monkeypatch.setattr(choice, "take_step", lambda name, *rest: getattr(calls, name)(*rest))
-    monkeypatch.setattr("tvtorch._admm.steps.is_fast", lambda _: True)
 
 
 def strided(value):

@@ -96,4 +96,4 @@ def test_a_cache_goes_stale_with_any_source_and_a_damaged_one_is_rebuilt(tmp_pat
     for index in tmp_path.rglob("*.nbi"):
         index.write_bytes(b"")
     assert loaded() == (0, True)
-    assert not list(tmp_path.rglob("_condat*.nbi"))
+    assert not list(tmp_path.rglob("_taut_string*.nbi"))

@@ -80,7 +80,7 @@ def test_nothing_needs_double_precision_or_a_factorisation(make):
 
 @pytest.mark.parametrize("length", [1, 2, 7, 300])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_parallel_tv1d_equals_condats(length, dtype):
+def test_the_parallel_tv1d_equals_the_sequential_one(length, dtype):
     signal = torch.stack(
         [rand(length), (4 * rand(length)).round(), rand(length).cumsum(0), torch.ones(length)]
     )

@@ -133,9 +133,8 @@ def store(name, version, shape=(2, 20, 60, 70)):
     image = {"multiscales": [{"axes": axes, "datasets": [level]}]}
     attributes = image if version == 2 else {"ome": image | {"version": "0.5"}}
     values = torch.nn.functional.interpolate(torch.rand(1, 2, 4, 6, 7), shape[1:])[0].numpy()
-    zarr.create_group(name, zarr_format=version, attributes=attributes).create_array(
-        "0", data=values, chunks=(1, 8, 32, 32)
-    )
+    group = zarr.create_group(name, zarr_format=version, attributes=attributes)
+    group.create_array("0", shape=shape, dtype=values.dtype, chunks=(1, 8, 32, 32))[...] = values
     return values
 
 

@@ -122,6 +122,16 @@ def test_nothing_is_made_on_another_device(name):
         assert module(y).is_meta
 
 
+def fakes_cuda():
+    """An older torch asks the driver, even to slice a fake tensor."""
+    try:
+        with FakeTensorMode():
+            return torch.empty(2, device="cuda")[::2].is_cuda
+    except RuntimeError:
+        return False
+
+
+@pytest.mark.skipif(not fakes_cuda(), reason="this torch cannot fake CUDA without a driver")
 @each_module
 def test_fake_cuda_tensors(name):
     module = MODULES[name]()

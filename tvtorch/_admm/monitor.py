@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.loop import Iterate, Stage, run
+from tvtorch._admm.movement import Movement
 from tvtorch._operators.grid import GridBlur
-from tvtorch._tensors import check_count, check_range, divide
+from tvtorch._tensors import check_count, check_range
 
 # The residual below which a picture no longer changes to the eye.
 _SETTLED = 3e-3
@@ -126,46 +127,46 @@ def run_monitored(
 
     Each image keeps the ``x`` at which it met ``tol``, however long its neighbours go on.
     """
-    result = start.x
-    batch = result.shape[:batch_ndim]
-    running = torch.ones(batch, dtype=torch.bool, device=result.device)
-    # Copies, since the fused steps write over their outputs.
-    previous = [rhs.detach().clone() for rhs in start.rhs_parts] if loop.measures else []
+    batch, done = start.x.shape[:batch_ndim], 0
     residuals: list[Tensor] = []
-    done = 0
+    movement = Movement(start, batch) if loop.measures else None
+    # Once some images have stopped: their x, and which ones go on.
+    kept: tuple[Tensor, Tensor] | None = None
 
-    def square(tensor: Tensor) -> Tensor:
-        return tensor.detach().square().reshape(*batch, -1).sum(-1)
+    def latest(x: Tensor) -> Tensor:
+        if kept is None:
+            return x
+        return torch.where(kept[1].view(*batch, *[1] * (x.ndim - batch_ndim)), x, kept[0])
 
     def monitor(iterate: Iterate) -> bool:
-        nonlocal result, running, done
-        if loop.tol is None:
-            result = iterate.x
-        else:
-            result = torch.where(
-                running.view(*batch, *[1] * (result.ndim - batch_ndim)), iterate.x, result
-            )
-        if loop.measures:
-            moved = torch.stack(
-                [square(a - b) for a, b in zip(iterate.rhs_parts, previous, strict=True)]
-            )
-            residual = divide(moved.sum(0), square(iterate.x) + 1e-6 * moved.sum(0)).sqrt()
-            residuals.append(torch.where(running, residual, residuals[-1]) if done else residual)
-            previous[:] = [rhs.detach().clone() for rhs in iterate.rhs_parts]
+        nonlocal kept, done
+        if movement is not None:
+            residual = movement(iterate)
+            residuals.append(residual if kept is None else residual.where(kept[1], residuals[-1]))
         done += 1
         tick()
         if loop.callback is not None:
-            loop.callback(done, to_image(result.clone()))
+            loop.callback(done, to_image(latest(iterate.x).clone()))
         if loop.tol is None:
             return False
         running = residuals[-1] > loop.tol
-        return not running.any()
+        count = int(running.sum())
+        if 0 < count < (batch.numel() if kept is None else kept[1].sum()):
+            kept = latest(iterate.x).clone(), running
+        return not count
 
-    run(stages, start, monitor)
-    return result, torch.stack(residuals) if residuals else result.new_empty(0, *batch)
+    x = latest(run(stages, start, monitor).x)
+    return x, torch.stack(residuals) if residuals else x.new_empty(0, *batch)
 
 
-def worst_residuals(histories: Sequence[Tensor]) -> Tensor:
-    """The greatest residual among the tiles, where one that stopped repeats its last."""
-    steps = torch.arange(max(len(history) for history in histories), device=histories[0].device)
-    return torch.stack([h[steps.clamp_max(len(h) - 1)] for h in histories]).amax(0)
+def worst_residuals(
+    histories: Sequence[tuple[tuple[slice, ...], Tensor]], batch: torch.Size
+) -> Tensor:
+    """From each tile's place in the batch and its residuals. One that stopped repeats its last."""
+    first = histories[0][1]
+    steps = torch.arange(max(len(history) for _, history in histories), device=first.device)
+    worst = first.new_zeros(len(steps), *batch)
+    for place, history in histories:
+        own = (slice(None), *place)
+        worst[own] = worst[own].maximum(history[steps.clamp_max(len(history) - 1)])
+    return worst

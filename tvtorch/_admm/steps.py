@@ -8,6 +8,8 @@ from torch import Tensor
 
 from tvtorch import prox
 from tvtorch._admm.loop import Split
+from tvtorch._admm.solves.cosine import CosineSystem
+from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.solves.fourier import FourierSystem
 from tvtorch._admm.solves.fused import FusedDiagonal, FusedFourier
 from tvtorch._admm.solves.system import System
@@ -16,9 +18,12 @@ from tvtorch._admm.terms.fused import FusedGaussian, FusedNorm, FusedPointwise, 
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
 from tvtorch._backends import choice, ops
 from tvtorch._backends.planes import Planes
+from tvtorch._operators.bands import Bands
+from tvtorch._operators.base import Linear
 from tvtorch._operators.convolution import filtered
 from tvtorch._operators.differences import Differences
-from tvtorch._operators.spectra import is_fast, transfer
+from tvtorch._operators.patches import Patches
+from tvtorch._operators.spectra import transfer
 from tvtorch._tensors import like
 
 
@@ -29,7 +34,7 @@ class StepFactory:
         self.differences, self.stationary = differences, stationary
         self.planes, frame = Planes(differences, stationary), differences.frame
         usual = type(differences) is Differences and differences.slopes in ((1, 1), (1, 1, 1))
-        self.numba = frame.device.type == "cpu" and differences.ndim == 2
+        self.numba = choice.by_numba(frame)
         self.fused = usual and not differences.closed and self._operators_serve()
 
     def variation(self, threshold: Tensor, kind: str) -> TotalVariation:
@@ -77,35 +82,59 @@ class StepFactory:
         return Proximal(lambda q: prox.project_box(prox.soft_threshold(q, threshold), low, high))
 
     def fourier(self, kernel: Tensor | None) -> System:
-        """A kernel's gradient needs the spectra themselves, so torch's FFT serves to learn one."""
+        differences, frame = self.differences, self.differences.frame
         learning = kernel is not None and kernel.requires_grad and torch.is_grad_enabled()
-        fast = all(is_fast(side) for side in self.differences.shape)
-        if self.fused and (fast or not self.numba) and not learning:
-            absent = self.differences.frame.new_zeros([1] * self.differences.ndim)
-            kernel = absent if kernel is None else kernel.detach()
-            otf = ops.call("transfer", {}, self.planes.shared(kernel), self.differences.shape)
-            return FusedFourier(self.planes, kernel, otf)
-        if fast and self._in_place(choice.DIAGONAL):
-            return FusedDiagonal(kernel, self.differences)
-        return FourierSystem(kernel, self.differences)
+        if not self.fused or (self.numba and learning and not choice.fused(frame, choice.LEARNING)):
+            return self._diagonal(FourierSystem(kernel, differences))
+        kernel = frame.new_zeros([1] * differences.ndim) if kernel is None else kernel
+        otf = ops.call("transfer", {}, self.planes.shared(kernel.detach()), differences.shape)
+        return FusedFourier(self.planes, kernel, otf, learning)
+
+    def cosine(self, kernel: Tensor) -> System:
+        return self._diagonal(CosineSystem(kernel, self.differences))
 
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         """Periodic convolution on the frame."""
         spectrum = transfer(kernel, self.differences.shape)
         return lambda x: filtered(x, spectrum, self.differences.ndim)
 
+    def _diagonal(self, plain: DiagonalSystem) -> System:
+        if _spans_vectors(self.differences.frame) and self._in_place(choice.DIAGONAL):
+            return FusedDiagonal(plain, self.differences)
+        return plain
+
     def _operators_serve(self) -> bool:
         frame = self.differences.frame
-        if frame.device.type != "cpu":
+        if not self.numba:
             return choice.operators_serve()
-        if not self.numba:  # A volume has faster steps for inference, and no leaner for training.
-            return torch.is_grad_enabled() and choice.fused(frame)
-        if frame.shape[-1] < 8 or not choice.fused(frame):
-            return False
-        return not torch.is_grad_enabled() or choice.fused(frame, choice.GRADIENTS)
+        groups = (choice.STEPS, choice.GRADIENTS)
+        groups = groups if self.differences.ndim == 2 else (choice.VOLUMES, choice.VOLUME_GRADIENTS)
+        needed = groups if torch.is_grad_enabled() else groups[:1]
+        return _spans_vectors(frame) and all(choice.fused(frame, group) for group in needed)
 
     def _in_place(self, group: choice.Group) -> bool:
-        frame = self.differences.frame
-        return (
-            self.differences.ndim > 1 and not choice.recorded(frame) and choice.fused(frame, group)
-        )
+        return self.differences.ndim > 1 and _infers(self.differences.frame, group)
+
+
+def variant_blur(blur: Patches | Bands, image: Tensor) -> Linear:
+    """The blur and its adjoint, set up for many images like this one."""
+    if isinstance(blur, Patches):
+        if _infers(image, choice.PATCHES):
+            product = choice.kernels(choice.PATCHES).PatchProduct(blur)
+            return Linear(product, product.adjoint)
+        blur.prepare()
+        return Linear(blur, blur.adjoint)
+    maps = blur, blur.transposed()
+    room = all(len(band) >= max(band.shape[1] + 3, 16) for band in (blur.down, blur.across))
+    if room and _infers(image, choice.BANDS):
+        return Linear(*map(choice.kernels(choice.BANDS).BandProduct, maps))
+    return Linear(*maps)
+
+
+def _infers(image: Tensor, group: choice.Group) -> bool:
+    """Whether kernels that have no backward can serve."""
+    return not choice.recorded(image) and choice.fused(image, group)
+
+
+def _spans_vectors(frame: Tensor) -> bool:
+    return min(frame.shape[-2:]) >= 8

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvtorch._backends import portable, trial
+from tvtorch._backends import portable, thrift, trial
 from tvtorch._tensors import is_fake
 
 # A group is a module of kernels, and its function that runs each of them once.
@@ -26,11 +26,17 @@ Group = tuple[str, str]
 _CALLS = "tvtorch._backends.cpu.calls"
 STEPS: Group = _CALLS, "warm_up"
 GRADIENTS: Group = _CALLS, "warm_up_gradients"
+LEARNING: Group = _CALLS, "warm_up_learning"
 TV1D: Group = _CALLS, "warm_up_tv1d"
 _INFERENCE = "tvtorch._backends.cpu.inference"
 POINTWISE: Group = _INFERENCE, "warm_up_pointwise"
 STENCIL: Group = _INFERENCE, "warm_up_stencil"
 DIAGONAL: Group = _INFERENCE, "warm_up_diagonal"
+CHANGE: Group = _INFERENCE, "warm_up_change"
+VOLUMES: Group = "tvtorch._backends.cpu.volume_calls", "warm_up"
+VOLUME_GRADIENTS: Group = VOLUMES[0], "warm_up_gradients"
+BANDS: Group = "tvtorch._backends.cpu.variant_calls", "warm_up_bands"
+PATCHES: Group = BANDS[0], "warm_up_patches"
 _TRITON: Group = "tvtorch._backends.cuda.calls", ""
 
 _plain: list[bool] = []
@@ -76,7 +82,7 @@ def take_step(name: str, *arguments: Any) -> Any:
     """Do an operator's work, in the best form that its planes allow."""
     planes = min((a for a in arguments if isinstance(a, Tensor) and a.ndim > 2), key=Tensor.dim)
     if by_numba(planes):
-        return getattr(kernels(), name)(*arguments)
+        return getattr(kernels(STEPS if planes.ndim == 3 else VOLUMES), name)(*arguments)
     if planes.is_cuda and triton_serves(planes.device, planes.dtype, planes.ndim - 1):
         try:
             return getattr(kernels(_TRITON), name)(*arguments)
@@ -88,7 +94,7 @@ def take_step(name: str, *arguments: Any) -> Any:
 
 
 def by_numba(planes: Tensor) -> bool:
-    return planes.device.type == "cpu" and planes.ndim == 3
+    return planes.device.type == "cpu"
 
 
 def triton_serves(device: torch.device, dtype: torch.dtype, ndim: int) -> bool:
@@ -109,10 +115,18 @@ def triton_serves(device: torch.device, dtype: torch.dtype, ndim: int) -> bool:
 def available(group: Group, double: bool) -> bool:
     """Whether these kernels work on this machine, in single or double precision."""
     if not _failures and (group, double) not in _tried:
+        # The taut string has no plain form that is fast enough.
+        spared = None if group == TV1D else thrift.spared()
+        if spared is not None and group in spared:
+            return False
         try:
             # A thread of its own is outside every mode that the caller has set, fake ones too.
             with ThreadPoolExecutor(1) as pool:
-                pool.submit(_warm_up, group, torch.float64 if double else torch.float32).result()
+                pool.submit(_warm_up, group, double, spared is not None).result()
+        except thrift.NotCompiled:
+            assert spared is not None
+            spared.add(group)
+            return False
         except Exception as error:
             return _give_up(error)
         _tried.add((group, double))
@@ -135,9 +149,11 @@ def kernels(group: Group = STEPS) -> ModuleType:
 
 
 @torch.no_grad()
-def _warm_up(group: Group, dtype: torch.dtype) -> None:
+def _warm_up(group: Group, double: bool, only_load: bool) -> None:
+    if only_load:
+        importlib.import_module("tvtorch._backends.cpu.runtime").only_load()
     with importlib.import_module("tvtorch._backends.cpu.threads").always_shared():
-        getattr(kernels(group), group[1])(dtype)
+        getattr(kernels(group), group[1])(torch.float64 if double else torch.float32)
 
 
 @cache

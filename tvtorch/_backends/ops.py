@@ -56,13 +56,13 @@ def _blank(*tensors: Tensor) -> tuple[Tensor, ...]:
 
 def _blank_solve(rhs: Any, offset: Any, target: Any, *rest: Any) -> tuple[Tensor, ...]:
     x = offset if rhs is None else rhs
-    return _blank(x, x[:0] if target is None else x, x if rest[-1] else x[:0])
+    return _blank(x, x[:0] if target is None else x, x if rest[-2] else x[:0])
 
 
 def _blank_spectrum(planes: Tensor, shape: Sequence[int]) -> Tensor:
     if not choice.by_numba(planes):
         return planes.new_empty(planes.shape[0], *shape[:-1], shape[-1] // 2 + 1, 2)
-    return planes.new_empty(planes.shape[0], shape[1] // 16 + 1, shape[0], 16)
+    return planes.new_empty(planes.shape[0], shape[-1] // 16 + 1, *reversed(shape[:-1]), 16)
 
 
 register("spectrum", "(Tensor planes) -> Tensor", lambda x: _blank_spectrum(x, x.shape[1:]))
@@ -70,13 +70,19 @@ register("transfer", "(Tensor kernels, int[] shape) -> Tensor", _blank_spectrum)
 register(
     "solve",
     "(Tensor? rhs, Tensor? offset, Tensor? target, Tensor? data, Tensor otf, Tensor rho, "
-    "Tensor shift, bool with_excess) -> (Tensor, Tensor, Tensor)",
+    "Tensor shift, bool with_excess, Tensor? kernel) -> (Tensor, Tensor, Tensor)",
     _blank_solve,
 )
 register(
     "solve_backward",
     "(Tensor g, Tensor excess, Tensor rho) -> (Tensor, Tensor)",
     lambda g, _, rho: _blank(g, rho),
+)
+register(
+    "kernel_gradient",
+    "(Tensor g, Tensor target, Tensor blurred, Tensor x, Tensor grad_blurred, Tensor pulled, "
+    "Tensor kernel) -> Tensor",
+    lambda *tensors: _blank(tensors[-1])[0],
 )
 register(
     "variation_step",
@@ -104,10 +110,13 @@ register(
 
 
 def _keep_solve(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    (x, _, excess), (otf, rho, shift) = output, inputs[4:7]
+    """The kernel is given, with a target, only to get its gradient."""
+    (x, blurred, excess), (otf, rho, shift, _, kernel) = output, inputs[4:]
     ctx.given, ctx.shape = [image is not None for image in inputs[:3]], x.shape
     ctx.set_materialize_grads(False)
-    ctx.save_for_backward(otf, rho, shift, excess, x if shift.requires_grad else None)
+    x_if_needed = x if shift.requires_grad or kernel is not None else None
+    fit = () if kernel is None else (inputs[2], blurred)
+    ctx.save_for_backward(otf, rho, shift, excess, kernel, x_if_needed, *fit)
 
 
 def _solve_backward(
@@ -117,7 +126,7 @@ def _solve_backward(
 
     The excess is all that rho's gradient needs. It has a gradient of its own in double backward.
     """
-    otf, rho, shift, excess, x = ctx.saved_tensors
+    otf, rho, shift, excess, kernel, x, *fit = ctx.saved_tensors
     grad_x = rho.new_zeros(ctx.shape) if grad_x is None else grad_x
     grad_excess = grad_excess if len(excess) else None
     if grad_excess is not None:
@@ -129,7 +138,7 @@ def _solve_backward(
         grad_blurred = torch.zeros_like(grad_x)
     deeper = torch.is_grad_enabled() and rho.requires_grad
     right = None, grad_x, grad_blurred, None
-    g, blurred, _ = torch.ops.tvtorch.solve(*right, otf, rho, shift, deeper)
+    g, blurred, _ = torch.ops.tvtorch.solve(*right, otf, rho, shift, deeper, kernel)
     if len(excess) and not torch.is_grad_enabled():
         grad_rhs, grad_rho = torch.ops.tvtorch.solve_backward(g, excess, rho)
     else:
@@ -141,7 +150,11 @@ def _solve_backward(
     images = [
         grad if on else None for grad, on in zip((grad_rhs, g, blurred), ctx.given, strict=True)
     ]
-    return *images, None, None, grad_rho, None if x is None else -portable.dot(g, x), None
+    grad_shift, grad_kernel = -portable.dot(g, x) if ctx.needs_input_grad[6] else None, None
+    if kernel is not None:
+        steps: Any = portable if torch.is_grad_enabled() else torch.ops.tvtorch
+        grad_kernel = steps.kernel_gradient(g, *fit, x, grad_blurred, blurred, kernel)
+    return *images, None, None, grad_rho, grad_shift, None, grad_kernel
 
 
 def _keep_variation(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:

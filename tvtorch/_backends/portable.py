@@ -33,7 +33,7 @@ def solve(
     rho: Tensor,
     shift: Tensor,
     with_excess: bool,
-    _: Any = None,
+    *_: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``x``; ``K x`` if there is a target; and, if asked for, the excess ``rhs - DᵀD x``."""
     right = offset if rhs is None else each(rho, rhs) * rhs
@@ -53,6 +53,22 @@ def solve(
 
 def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
     return each(rho, g) * g, dot(g, excess)
+
+
+def kernel_gradient(
+    g: Tensor,
+    target: Tensor,
+    blurred: Tensor,
+    x: Tensor,
+    grad_blurred: Tensor,
+    pulled: Tensor,
+    kernel: Tensor,
+) -> Tensor:
+    """Of a solve whose adjoint solution is ``g``, with ``pulled = K g``."""
+    axes, images = last(g.ndim - 1), (g, target - blurred, x, grad_blurred - pulled)
+    a, b, c, d = (torch.fft.rfftn(image, dim=axes) for image in images)
+    total = (a.conj() * b + c.conj() * d).sum_to_size(len(kernel), *a.shape[1:])
+    return spectra.around_origin(torch.fft.irfftn(total, g.shape[1:], axes), kernel.shape[1:])
 
 
 def variation_step(

@@ -32,8 +32,8 @@ def cases(
     before, after, grad = (random(len(sides), 2, *sides) - 0.6 for _ in range(3))
     old, new, alpha = 0.4 * d, 0.4 * random(2, *[1] * (len(sides) - 1), sides[-1]), random(2) + 0.5
     extent, otf = [side - 1 for side in sides], portable.transfer(c[:1] / c[0].sum(), sides)
-    yield "solve", (a, None, b, None, otf, alpha, 0.1 * alpha, False)
-    yield "solve", (a, b, None, portable.spectrum(c), otf, alpha, 0.1 * alpha, True)
+    yield "solve", (a, None, b, None, otf, alpha, 0.1 * alpha, False, None)
+    yield "solve", (a, b, None, portable.spectrum(c), otf, alpha, 0.1 * alpha, True, None)
     yield "fidelity_step", (a, b, c, d[:1] / 2, alpha)
     yield "fidelity_step_backward", (a, b, c, d, d[:1] / 2, alpha)
     for isotropic in (True, False):

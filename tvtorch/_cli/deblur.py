@@ -16,7 +16,7 @@ from tvtorch._krylov.solver import REGULARIZERS
 from tvtorch._operators.kernel import kernel_ndim
 from tvtorch._operators.kronecker import PROFILES
 
-_KADMM_OPTIONS = ("order", "tau", "regularizer")
+_KADMM_OPTIONS = ("order", "tau", "regularizer", "tile")
 _OPTIONS = {
     "tv": (*solving.TV_OPTIONS, *solving.MASK_OPTIONS),
     "net": ("noise_std", "tile", "correct_kernel"),
@@ -88,7 +88,7 @@ def run(options: argparse.Namespace) -> int:
         _check_flags(options, allowed, owner)
         if method == "tv":
             return solving.solve_tv(
-                partial(tvtorch.deconvolve, blur=blur), options, job, bool(variant)
+                partial(tvtorch.deconvolve, blur=blur), options, job, variant and blur
             )
         if method == "kadmm":
             arguments: dict[str, Any] = {"bounds": (0, job.peak)} | solving.given(

@@ -13,6 +13,7 @@ from torch import Tensor
 
 import tvtorch
 from tvtorch import io
+from tvtorch._backends import thrift
 from tvtorch._files import check_writable
 from tvtorch._photo import camera
 from tvtorch._photo.tone import to_linear
@@ -40,7 +41,8 @@ def run(options: argparse.Namespace) -> int:
     photo = camera.compressed(camera.exposed(light, _PHOTONS, generator), _QUALITY)
 
     panels = {f"JPEG: {_psnr(photo, sharp):.1f} dB": photo}
-    tvtorch.deblur(photo[:, :128, :128], kernel)  # The first call ever compiles the kernels.
+    with thrift.job(math.inf):  # So that the times leave out compiling the kernels.
+        tvtorch.deblur(photo[:, :128, :128], kernel)
     for name, blur in (("Kernel estimated", None), ("Kernel given", kernel)):
         start = time.perf_counter()
         restored, info = tvtorch.deblur(photo, blur, return_info=True)

@@ -14,6 +14,7 @@ from tvtorch._cli.job import Job
 from tvtorch._cli.messages import say
 from tvtorch._operators.boundary import BOUNDARIES
 from tvtorch._operators.differences import PRIORS
+from tvtorch._operators.variant import Variant
 from tvtorch._tensors import check_range
 from tvtorch._tv.options import VARIATIONS, TVOptions
 
@@ -83,13 +84,13 @@ def check(options: argparse.Namespace) -> None:
 
 
 def solve_tv(
-    function: Callable[..., Any], options: argparse.Namespace, job: Job, operator: bool = False
+    function: Callable[..., Any], options: argparse.Namespace, job: Job, operator: Any = None
 ) -> Tensor:
-    """Call `deconvolve` or `denoise`. An operator has its own boundary, and takes no tiles."""
+    """Call `deconvolve` or `denoise`. An operator has its own boundary."""
     arguments: dict[str, Any] = {name: getattr(job, name) for name in _FROM_JOB}
-    if not operator and options.boundary != "periodic":
+    if Variant.of(operator, job.image) if operator else options.boundary != "periodic":
         arguments["tile"] = automatic_tile(job, 1024 if job.ndim == 2 else 256)
-    arguments |= given(options, set(TV_OPTIONS) - {"background", *["boundary"] * operator})
+    arguments |= given(options, set(TV_OPTIONS) - {"background", *["boundary"] * bool(operator)})
     if options.prior != "auto" or options.quiet:
         return function(job.image, **arguments)
     x, info = function(job.image, return_info=True, **arguments)

@@ -62,7 +62,7 @@ def check_values(
 
 def fit_map(name: str, value: Any, image: Tensor, *, convert: bool = True) -> Tensor:
     """A number or a tensor that broadcasts to the image, with the image's number of axes."""
-    tensor = like(value, image) if isinstance(value, int | float) else as_tensor(value, name)
+    tensor = like(value, image) if isinstance(value, (int, float)) else as_tensor(value, name)
     tensor = like(tensor, image) if convert else tensor.to(image.device)
     extra = max(tensor.ndim - image.ndim, 0)
     shape = (1,) * (image.ndim - tensor.ndim) + tuple(tensor.shape[extra:])
@@ -77,7 +77,7 @@ def fit_map(name: str, value: Any, image: Tensor, *, convert: bool = True) -> Te
 
 def fit_per_image(name: str, value: Any, image: Tensor, ndim: int) -> Tensor:
     """A number, or one for each image: shaped as the batch is, or to broadcast to the image."""
-    tensor = like(value, image) if isinstance(value, int | float) else as_tensor(value, name)
+    tensor = like(value, image) if isinstance(value, (int, float)) else as_tensor(value, name)
     batch = image.shape[:-ndim]
     if batch and tensor.shape == batch:
         tensor = tensor.reshape(*batch, *[1] * ndim)
@@ -114,7 +114,7 @@ def checked_saturation(level: Any) -> float:
         number = float(level)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
-    if math.isnan(number) or isinstance(level, bool | str):
+    if math.isnan(number) or isinstance(level, (bool, str)):
         raise ValueError(f"saturation is {level!r}. Give the one level at which pixels clip.")
     return number
 

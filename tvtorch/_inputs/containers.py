@@ -92,7 +92,7 @@ class Container:
         """A value that broadcasts to the image or to one channel, laid out as `tensor` is."""
         if value is None:
             return None
-        if isinstance(value, int | float):
+        if isinstance(value, (int, float)):
             return like(value, self.tensor)
         tensor = as_tensor(value, name)
         if self._axes is None or tensor.ndim == 0 or tensor.ndim > len(self._shape):

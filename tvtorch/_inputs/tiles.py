@@ -17,7 +17,7 @@ _BLEND = 8
 
 
 class Span(NamedTuple):
-    """Along one axis, the stretch that a tile reads, and the part of it that is its own."""
+    """Along one axis, the stretch that a tile reads, which may wrap round, and its own part."""
 
     start: int
     stop: int
@@ -33,8 +33,17 @@ class Tile(NamedTuple):
         """This tile of a tensor that broadcasts to the image, along all axes or the first few."""
         if tensor.ndim < len(self.spans):
             tensor = tensor.reshape(*[1] * (len(self.spans) - tensor.ndim), *tensor.shape)
-        sides = zip(self.spans[:axes], tensor.shape, strict=False)
-        return tensor[tuple(slice(s.start, s.stop) if n > 1 else slice(None) for s, n in sides)]
+        for axis, (span, side) in enumerate(zip(self.spans[:axes], tensor.shape, strict=False)):
+            if side > 1 and (span.start < 0 or span.stop > side):
+                places = torch.arange(span.start, span.stop, device=tensor.device)
+                tensor = tensor.index_select(axis, places % side)
+            elif side > 1:
+                tensor = tensor.narrow(axis, span.start, span.stop - span.start)
+        return tensor
+
+    def window(self, ndim: int) -> list[range]:
+        """What it reads along the last axes."""
+        return [range(span.start, span.stop) for span in self.spans[-ndim:]]
 
     def add(self, result: Tensor, part: Tensor) -> None:
         """Add the solved tile to the result, faded out where its neighbours fade in."""
@@ -60,6 +69,7 @@ def tiles(
     *,
     group: bool,
     margin: int = 16,
+    wrap: bool = False,
 ) -> list[Tile]:
     """Cover an image.
 
@@ -70,6 +80,7 @@ def tiles(
         problem_ndim: How many last axes hold one problem.
         group: Whether to split the batch as well.
         margin: The overlap beyond the kernel's side.
+        wrap: Whether the overlap goes round the image's ends.
     """
     spans = [[Span(0, side, (0, side))] for side in shape]
     if tile is None and (not group or math.prod(shape[:-problem_ndim]) == 1):
@@ -81,7 +92,7 @@ def tiles(
                 f"tile has {len(sides)} sides for {len(taps)} axes. Give one for each."
             )
         for axis in range(-len(taps), 0):
-            spans[axis] = _spans(shape[axis], sides[axis], taps[axis], margin)
+            spans[axis] = _spans(shape[axis], sides[axis], taps[axis], margin, wrap)
     pixels = math.prod([options[0].stop for options in spans[-problem_ndim:]])
     for axis in reversed(range(len(shape) - problem_ndim if group else 0)):
         size = max(_PIXELS_PER_GROUP // pixels, 1)
@@ -102,16 +113,16 @@ def _even_parts(length: int, most: int) -> list[tuple[int, int]]:
     return [(length * i // count, length * (i + 1) // count) for i in range(count)]
 
 
-def _spans(length: int, tile: int, taps: int, margin: int) -> list[Span]:
+def _spans(length: int, tile: int, taps: int, margin: int, wrap: bool) -> list[Span]:
     if length <= tile:
         return [Span(0, length, (0, length))]
-    spans = []
+    spans, (low, high) = [], (-length, 2 * length) if wrap else (0, length)
     for first, stop in _even_parts(length, tile):
-        start, end = max(first - taps - margin, 0), min(stop + taps + margin, length)
+        start, end = max(first - taps - margin, low), min(stop + taps + margin, high)
         # The frame is rounded up anyway, so that room may as well hold real pixels.
         spare = fast_length(end - start + taps - 1) - (end - start + taps - 1)
         spans.append(
-            Span(max(start - spare // 2, 0), min(end + spare // 2, length), (first, stop), _BLEND)
+            Span(max(start - spare // 2, low), min(end + spare // 2, high), (first, stop), _BLEND)
         )
     return spans
 

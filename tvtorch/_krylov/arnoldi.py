@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.base import Map, keeping_shape
-from tvtorch._tensors import check_count, full_precision, like, root
+from tvtorch._tensors import check_count, full_precision, like, may_need_gradients, root
 
 
 class Krylov(NamedTuple):
@@ -46,20 +46,28 @@ def arnoldi(operator: Map, start: Tensor, order: int) -> Krylov:
         # Dividing by the peak first keeps the squares of very large or small values in range.
         first = like(start, start).flatten(-2)
         peak = first.detach().abs().amax(-1, keepdim=True)
-        vectors, columns = [_unit(first / torch.where(peak > 0, peak, 1), 0.0)[0]], []
-        for _ in range(order):
-            w = keeping_shape(operator, vectors[-1].reshape(start.shape)).flatten(-2)
-            rounding = 32 * torch.finfo(w.dtype).eps * _length(w.detach())
-            overlaps = [w.new_zeros(()) for _ in vectors]
+        vector, columns = _unit(first / torch.where(peak > 0, peak, 1), 0.0)[0], []
+        room = first.new_empty(*first.shape[:-1], order + 1, first.shape[-1])
+        basis = _appended(room[..., :0, :], vector, room)
+        for step in range(1, order + 1):
+            w = keeping_shape(operator, vector.reshape(start.shape)).flatten(-2)[..., None, :]
+            rounding = 32 * torch.finfo(w.dtype).eps * _length(w.detach()[..., 0, :])
+            total = w.new_zeros(())
             for _ in range(2):
-                for i, q in enumerate(vectors):
-                    overlap = (q * w).sum(-1, keepdim=True)
-                    w, overlaps[i] = w.addcmul(overlap, q, value=-1), overlaps[i] + overlap
-            vector, length = _unit(w, rounding)
-            columns.append(F.pad(torch.cat([*overlaps, length], -1), (0, order - len(vectors))))
-            vectors.append(vector)
-        basis = torch.stack(vectors, -2).unflatten(-1, start.shape[-2:])
-        return Krylov(basis, torch.stack(columns, -1))
+                overlaps = w @ basis.mT
+                w, total = w - overlaps @ basis, overlaps[..., 0, :] + total
+            vector, length = _unit(w[..., 0, :], rounding)
+            columns.append(F.pad(torch.cat([total, length], -1), (0, order - step)))
+            basis = _appended(basis, vector, room)
+        return Krylov(basis.unflatten(-1, start.shape[-2:]), torch.stack(columns, -1))
+
+
+def _appended(basis: Tensor, vector: Tensor, room: Tensor) -> Tensor:
+    """In the room that was set aside, unless autograd has to see it."""
+    if may_need_gradients([basis, vector]):
+        return torch.cat([basis, vector[..., None, :]], -2)
+    room[..., basis.shape[-2], :] = vector
+    return room[..., : basis.shape[-2] + 1, :]
 
 
 def _length(w: Tensor) -> Tensor:

@@ -10,7 +10,16 @@ from tvtorch._admm.monitor import Info, LoopOptions
 from tvtorch._inputs.checks import check_shape, check_values, finite_bounds, fit_per_image
 from tvtorch._inputs.containers import Container
 from tvtorch._inputs.statistics import measure
-from tvtorch._krylov.solver import TAU, as_operator, check_options, solve, usual_rho
+from tvtorch._inputs.tiles import check_tile
+from tvtorch._krylov.solver import (
+    TAU,
+    Options,
+    Parameters,
+    as_operator,
+    check_options,
+    solve,
+    usual_rho,
+)
 from tvtorch._tensors import check_range, like, readable
 from tvtorch._types import (
     BlurLike,
@@ -19,6 +28,7 @@ from tvtorch._types import (
     ImageT,
     Regularizer,
     Scalar,
+    TileSize,
 )
 
 
@@ -33,6 +43,7 @@ class _Keywords(TypedDict, total=False):
     relaxation: Tensor | float
     bounds: Bounds | None
     channel_axis: int | None
+    tile: TileSize | None
     progress: bool
     callback: Callback | None
 
@@ -67,6 +78,7 @@ def kadmm(
     relaxation: Tensor | float = 1.0,
     bounds: Bounds | None = (0, 1),
     channel_axis: int | None = None,
+    tile: TileSize | None = None,
     progress: bool = False,
     callback: Callback | None = None,
     return_info: bool = False,
@@ -91,6 +103,8 @@ def kadmm(
         relaxation: Over-relaxation, between 0 and 2.
         bounds: ``(low, high)``, in the image's units. Either may be None.
         channel_axis: As in `deconvolve`.
+        tile: Solve in overlapping tiles of at most this side, each in a subspace of its own, to
+            bound the memory.
         progress: Show a progress bar.
         callback: Called as ``callback(iteration, x)``, counting from 1.
         return_info: Return ``(x, info)``. ``info.feasible`` says which images reached the ball.
@@ -106,6 +120,7 @@ def kadmm(
     """
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
     check_options(loop, order, regularizer, bounds, tau, rho, relaxation)
+    check_tile(tile)
     container = Container(image, channel_axis, 2)
     container.check_channels_first()
     check_shape(container.tensor, 2, 2)
@@ -116,18 +131,12 @@ def kadmm(
         _check_near_bounds(like(y.detach(), y), bounds)
     if rho is None:
         rho = usual_rho(bounds) or 100 / measure(y, 2).scale
+    options, values = Options(order, regularizer, bounds, tile=tile), (tau, rho, relaxation)
     with container.recording():
+        named = zip(Parameters._fields, values, strict=True)
+        parameters = Parameters._make([fit_per_image(*pair, y, 2)] for pair in named)
         x, feasible, info = solve(
-            y,
-            as_operator(blur),
-            container.with_callback(loop),
-            order,
-            regularizer,
-            bounds,
-            noise_std=noise,
-            tau=[fit_per_image("tau", tau, y, 2)],
-            rho=[fit_per_image("rho", rho, y, 2)],
-            relaxation=[fit_per_image("relaxation", relaxation, y, 2)],
+            y, as_operator(blur), container.with_callback(loop), options, noise, parameters
         )
     if readable(feasible) and not feasible.all():
         warnings.warn(

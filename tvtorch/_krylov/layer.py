@@ -16,12 +16,12 @@ from tvtorch._types import Backward, BlurLike, Bounds, Callback, ImageT, Regular
 class KADMM(SolverLayer):
     """The iterations of `kadmm`, as a layer whose rho and tau train.
 
-    It takes the options of `kadmm`, and ``learn``, ``per_iteration``, ``channels`` and ``backward``
-    as `TVDeconv` does. ``learn`` may name ``"rho"``, ``"tau"``, ``"relaxation"`` and ``"blur"``.
-    There is no gamma: a weight on the only regulariser would just rescale rho.
+    It takes the options of `kadmm` but ``tile``, and ``learn``, ``per_iteration``, ``channels`` and
+    ``backward`` as `TVDeconv` does. ``learn`` may name ``"rho"``, ``"tau"``, ``"relaxation"`` and
+    ``"blur"``. There is no gamma: a weight on the only regulariser would just rescale rho.
 
-    ``forward`` reads no values on the host, apart from the ``"tv1d"`` regulariser. So it does not
-    warn of a ball that is out of reach; ``return_info`` tells.
+    ``forward`` reads no values on the host. So it does not warn of a ball that is out of reach;
+    ``return_info`` tells.
 
     Examples:
         >>> blur = tvtorch.KroneckerBlur.gaussian((24, 32))
@@ -120,20 +120,12 @@ class KADMM(SolverLayer):
         operator = solver.as_operator(self._blur_for(blur), check=False)
         loop = container.with_callback(self._loop._replace(return_info=return_info))
         noise_std = self.noise_std if noise_std is None else noise_std
+        options = solver.Options(self.order, self.regularizer, self.bounds, self.backward)
         with container.recording():
-            x, _, info = solver.solve(
-                y,
-                operator,
-                loop,
-                self.order,
-                self.regularizer,
-                self.bounds,
-                noise_std=container.beside("noise_std", noise_std),
-                tau=self._spread(positive(self.log_tau, y), y, 2),
-                rho=self._spread(positive(self.log_rho, y), y, 2),
-                relaxation=self._relaxations(y, 2),
-                backward=self.backward,
-            )
+            tau, rho = (self._spread(positive(v, y), y, 2) for v in (self.log_tau, self.log_rho))
+            parameters = solver.Parameters(tau, rho, self._relaxations(y, 2))
+            noise = container.beside("noise_std", noise_std)
+            x, _, info = solver.solve(y, operator, loop, options, noise, parameters)
         return container.outcome(x, info)
 
     def extra_repr(self) -> str:

@@ -1,6 +1,7 @@
 """ADMM in a Krylov subspace: what `kadmm` and `KADMM` share."""
 
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -8,14 +9,17 @@ from torch import Tensor
 
 from tvtorch import prox
 from tvtorch._admm.backward import solution
-from tvtorch._admm.loop import Split, Stage, begin
-from tvtorch._admm.monitor import Info, LoopOptions, run_monitored
+from tvtorch._admm.loop import Iterate, Split, Stage, begin
+from tvtorch._admm.monitor import Info, LoopOptions, run_monitored, worst_residuals
+from tvtorch._admm.steps import StepFactory
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
+from tvtorch._backends import thrift
 from tvtorch._inputs.checks import check_bounds, finite_bounds, fit_per_image
 from tvtorch._inputs.statistics import measure
 from tvtorch._krylov.arnoldi import arnoldi
 from tvtorch._krylov.subspace import SubspaceSolve
-from tvtorch._operators.base import Map
+from tvtorch._krylov.windows import Windowed
+from tvtorch._operators.base import Map, keeping_shape
 from tvtorch._operators.convolution import Convolution, convolve
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.kernel import kernel_ndim
@@ -26,10 +30,9 @@ from tvtorch._tensors import (
     check_range,
     full_precision,
     like,
+    may_need_gradients,
 )
-from tvtorch._types import (
-    Bounds,
-)
+from tvtorch._types import Bounds, TileSize
 
 REGULARIZERS = ("tv1d", "l1", "tv")
 TAU = 0.7
@@ -69,74 +72,109 @@ def usual_rho(bounds: Bounds | None) -> float | None:
     return None if low is None or high is None or low == high else 100 / (high - low)
 
 
+class Parameters(NamedTuple):
+    """Lists hold one value, or one for each iteration."""
+
+    tau: list[Tensor]
+    rho: list[Tensor]
+    relaxation: list[Tensor]
+
+
+class Options(NamedTuple):
+    order: int
+    regularizer: str
+    bounds: Bounds | None
+    backward: str = "unroll"
+    tile: TileSize | None = None
+
+
 def solve(
     image: Tensor,
     operator: Map,
     loop: LoopOptions,
-    order: int,
-    regularizer: str,
-    bounds: Bounds | None,
-    *,
+    options: Options,
     noise_std: Tensor | None,
-    tau: list[Tensor],
-    rho: list[Tensor],
-    relaxation: list[Tensor],
-    backward: str = "unroll",
+    parameters: Parameters,
 ) -> tuple[Tensor, Tensor, Info | None]:
-    """The result, and whether each ball was reached. Lists hold one value, or one per iteration."""
-    with full_precision(image):
-        y, (low, high) = like(image, image), finite_bounds(bounds)
+    """The result, and whether each ball was reached."""
+    count, histories, reached = loop.count(ITERATIONS), [], []
+    with full_precision(image), thrift.job(image.numel() * count):
+        y, blur = like(image, image), Windowed(operator, image)
         noise = (
             measure(y, 2).noise
             if noise_std is None
             else fit_per_image("noise_std", noise_std, y, 2)
         )
-        pixels = y.shape[-2:].numel()
-        radii = [noise * (value * pixels).sqrt() for value in tau]
-        differences = Differences(y, (1, 1), tuple(y.shape[-2:]), closed=True)
-        krylov = arnoldi(operator, y, min(order, pixels))
-        subspace = SubspaceSolve(krylov, differences if regularizer == "tv" else None)
-
-        # The first vector of the basis is y itself, so y has one coordinate.
-        length = (krylov.basis[..., 0, :, :] * y).sum((-2, -1), keepdim=True)
-        data = F.pad(length, (0, 0, 0, krylov.hessenberg.shape[-1]))
-        feasible = subspace.distance(data) <= radii[-1] + 100 * torch.finfo(y.dtype).eps * length
-
-        def stage(i: int) -> Stage:
-            radius, step = radii[i % len(radii)], 1 / rho[i % len(rho)]
-            terms = [
-                Proximal(lambda q: prox.project_ball(q, radius, data)),
-                _regularizer(regularizer, step, differences),
-                Proximal(lambda q: prox.project_box(q, low, high)),
-            ]
-            return Stage(subspace, terms, relaxation[i % len(relaxation)])
-
-        def to_image(x: Tensor) -> Tensor:
-            return prox.project_box(x, low, high)
-
-        count = loop.count(ITERATIONS)
-        distinct = [stage(i) for i in range(max(len(radii), len(rho), len(relaxation)))]
-        stages = [distinct[i % len(distinct)] for i in range(count)]
-        start = begin(y, stages[0].terms, [krylov.hessenberg[..., :1] * length, y, y])
-        if not loop.monitored:
-            return to_image(solution(stages, start, backward)), feasible, None
-        with loop.bar(count) as tick:
-            x, residuals = run_monitored(stages, start, loop, tick, y.ndim - 2, to_image)
-        x = to_image(x)
+        parts, result = blur.tiles(options.tile), torch.zeros_like(y)
+        given = [y, noise, *(value for values in parameters for value in values)]
+        constant = blur.is_constant() and not may_need_gradients(given)
+        with torch.no_grad() if constant else nullcontext(), loop.bar(count * len(parts)) as tick:
+            for tile in parts:
+                stages, start, to_image, feasible = _build(
+                    tile.cut(y), blur.on(tile), options, noise, parameters
+                )
+                stages = [stages[i % len(stages)] for i in range(count)]
+                if loop.monitored:
+                    x, history = run_monitored(stages, start, loop, tick, y.ndim - 2, to_image)
+                    histories.append(((), history))
+                else:
+                    x = solution(stages, start, options.backward)
+                if len(parts) > 1:
+                    tile.add(result, to_image(x))
+                else:
+                    result = to_image(x)
+                reached.append(feasible)
+    feasible = torch.stack(reached).all(0)
     if not loop.return_info:
-        return x, feasible, None
-    used = {"rho": rho[0], "noise_std": noise, "feasible": feasible[..., 0, 0]}
-    return x, feasible, loop.info(residuals, **used)
+        return result, feasible, None
+    used = {"rho": parameters.rho[0], "noise_std": noise, "feasible": feasible[..., 0, 0]}
+    return result, feasible, loop.info(worst_residuals(histories, y.shape[:-2]), **used)
 
 
-def _regularizer(name: str, step: Tensor, differences: Differences) -> Split:
+def _build(
+    y: Tensor, operator: Map, options: Options, noise: Tensor, parameters: Parameters
+) -> tuple[list[Stage], Iterate, Map, Tensor]:
+    """The distinct stages, the first iterate, what makes an image of ``x``, and the feasibility."""
+    (low, high), name = finite_bounds(options.bounds), options.regularizer
+
+    def turned(x: Tensor) -> Tensor:
+        """The 1-D TV runs down the columns, so these are made the rows."""
+        return x.mT.contiguous() if name == "tv1d" else x
+
+    y = turned(y)
+    pixels = y.shape[-2:].numel()
+    radii = [noise * (value * pixels).sqrt() for value in parameters.tau]
+    differences = Differences(y, (1, 1), tuple(y.shape[-2:]), closed=True)
+    krylov = arnoldi(
+        lambda x: turned(keeping_shape(operator, turned(x))), y, min(options.order, pixels)
+    )
+    subspace = SubspaceSolve(krylov, differences if name == "tv" else None)
+
+    # The first vector of the basis is y itself, so y has one coordinate.
+    length = (krylov.basis[..., 0, :, :] * y).sum((-2, -1), keepdim=True)
+    data = F.pad(length, (0, 0, 0, krylov.hessenberg.shape[-1]))
+    feasible = subspace.distance(data) <= radii[-1] + 100 * torch.finfo(y.dtype).eps * length
+    factory = StepFactory(differences)
+    box = factory.box(*(bound if bound is None else like(bound, y) for bound in (low, high)))
+
+    def stage(i: int) -> Stage:
+        radius, rho, relaxation = (values[i % len(values)] for values in (radii, *parameters[1:]))
+        ball = Proximal(lambda q: prox.project_ball(q, radius, data))
+        return Stage(subspace, [ball, _regularizer(name, 1 / rho, factory), box], relaxation)
+
+    stages = [stage(i) for i in range(max([len(values) for values in parameters]))]
+    start = begin(y, stages[0].terms, [krylov.hessenberg[..., :1] * length, y, y])
+    return stages, start, lambda x: turned(prox.project_box(x, low, high)), feasible
+
+
+def _regularizer(name: str, step: Tensor, factory: StepFactory) -> Split:
     if name == "tv":
-        return TotalVariation(differences, step, "isotropic", from_zero=False)
+        return TotalVariation(factory.differences, step, "isotropic", from_zero=False)
     if name == "l1":
-        return Proximal(lambda q: prox.soft_threshold(q, step))
+        return factory.box(None, None, step)
 
-    def along_columns(q: Tensor) -> Tensor:
+    def along_rows(q: Tensor) -> Tensor:
         weight = step.expand(*q.shape[:-2], 1, 1)[..., 0]
-        return prox.tv1d(q.mT.flatten(-2), weight).view(q.mT.shape).mT
+        return prox.tv1d(q.flatten(-2), weight).view(q.shape)
 
-    return Proximal(along_columns)
+    return Proximal(along_rows)

@@ -96,7 +96,7 @@ class SolverLayer(nn.Module):
         if self.blur is blur and not list(blur.parameters()):
             self.blur = copy.deepcopy(blur)
         for module in self.blur.modules():
-            if isinstance(module, Kernel | Factor):
+            if isinstance(module, (Kernel, Factor)):
                 module.learn()
 
     def _hold(self, key: str, name: str, value: Tensor) -> None:
@@ -125,7 +125,7 @@ class SolverLayer(nn.Module):
         if value is None:
             setattr(self, name, None)  # torch.export miscounts buffers that are None.
             return
-        tensor = torch.tensor(float(value)) if isinstance(value, int | float) else value
+        tensor = torch.tensor(float(value)) if isinstance(value, (int, float)) else value
         tensor = as_tensor(tensor, name)
         check_range(name, like(tensor, tensor).abs() if signed else like(tensor, tensor), zero=True)
         hold(self, name, tensor)

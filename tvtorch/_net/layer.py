@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tvtorch._backends import thrift
 from tvtorch._files import PathLike
 from tvtorch._inputs.checks import check_shape, check_values, fit_per_image
 from tvtorch._inputs.containers import Container
@@ -35,6 +36,8 @@ _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
 # The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
 _LOW_NOISE = 0.006
+# A pixel takes as long as so many iterations of TV.
+_WORK = 150
 _WIDEST_KERNEL = 55
 
 
@@ -105,7 +108,7 @@ class DeconvNet(storage.Storable):
             check_kernel(kernel, 2)
             warn_if_misread(kernel, 2)
             check_range("noise_std", noise, zero=True)
-        with container.recording():
+        with container.recording(), thrift.job(_WORK * y.numel()):
             return container.wrap(
                 self._restore_tiles(y, kernel, noise, tile, correct_kernel, checking)
             )

@@ -1,6 +1,7 @@
 """What the blur operators share, and adjoints for those that have none."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,6 +13,17 @@ from tvtorch._types import (
 )
 
 Map = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A map with its adjoint."""
+
+    apply: Map
+    adjoint: Map
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.apply(x)
 
 
 class Operator(nn.Module):

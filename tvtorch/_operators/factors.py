@@ -6,11 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tvtorch._operators.boundary import extend, source
+from tvtorch._operators.bands import BLOCK, band_columns, band_product, band_transpose
+from tvtorch._operators.boundary import source
 from tvtorch._operators.kernel import hold
 from tvtorch._tensors import like, readable
-
-_BLOCK = 32
 
 
 class Factor(nn.Module):
@@ -27,7 +26,7 @@ class Factor(nn.Module):
         """Multiply the second-last axis by the matrix or its transpose."""
         band = self.band(x)
         if band is not None:
-            return _band_product(_band_transpose(band) if transpose else band, x)
+            return band_product(band_transpose(band) if transpose else band, x)
         matrix = like(self.values, x)
         return (matrix.T if transpose else matrix) @ x
 
@@ -76,9 +75,9 @@ class MatrixFactor(Factor):
 
     def band(self, x: Tensor) -> Tensor | None:
         length = len(self.values)
-        if self.values.requires_grad or 2 * self.reach + _BLOCK >= length:
+        if self.values.requires_grad or 2 * self.reach + BLOCK >= length:
             return None
-        columns = _band_columns(length, self.reach, self.values.device)
+        columns = band_columns(length, self.reach, self.values.device)
         return like(self.values.gather(1, columns % length), x)
 
     def extra_repr(self) -> str:
@@ -109,7 +108,7 @@ class GaussianFactor(Factor):
 
     def band(self, x: Tensor) -> Tensor:
         length, reach = len(self.values), self.size // 2
-        columns = _band_columns(length, reach, x.device)
+        columns = band_columns(length, reach, x.device)
         rows = columns[:, reach, None]
         variance = like(self.values, x)[:, None].square().clamp_min(1e-6)
         exponent = -0.5 * (columns - rows)[:, : self.size].square() / variance
@@ -125,26 +124,3 @@ class GaussianFactor(Factor):
 
     def extra_repr(self) -> str:
         return f"side={len(self.values)}, size={self.size}, boundary={self.boundary!r}"
-
-
-def _band_columns(length: int, reach: int, device: torch.device) -> Tensor:
-    rows = torch.arange(length, device=device)
-    return rows[:, None] + torch.arange(-reach, reach + 1, device=device)
-
-
-def _band_transpose(band: Tensor) -> Tensor:
-    length, width = band.shape
-    return band.flip(1).gather(0, _band_columns(length, width // 2, band.device) % length)
-
-
-def _band_product(band: Tensor, x: Tensor) -> Tensor:
-    """Multiply by small dense blocks along the diagonal, which suit BLAS."""
-    length, width = band.shape
-    count, span = -(-length // _BLOCK), _BLOCK + width - 1
-    # Rows padded to span + 1 and read back at span each slide one place to the right.
-    rows = F.pad(band, (0, _BLOCK, 0, count * _BLOCK - length)).reshape(count, -1)
-    blocks = rows[:, : _BLOCK * span].reshape(count, _BLOCK, span)
-    starts = torch.arange(count, device=x.device)[:, None] * _BLOCK - width // 2
-    positions = (starts + torch.arange(span, device=x.device)).flatten()
-    windows = extend(x, positions, -2, "periodic").unflatten(-2, (count, span))
-    return (blocks @ windows).flatten(-3, -2)[..., :length, :]

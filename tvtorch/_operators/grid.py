@@ -1,20 +1,15 @@
 """Blur that is measured at the points of a grid."""
 
-import math
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from tvtorch._operators.base import Operator
-from tvtorch._operators.boundary import BOUNDARIES, extend, fold
-from tvtorch._operators.convolution import filtered
+from tvtorch._operators.boundary import BOUNDARIES
 from tvtorch._operators.kernel import Kernel
-from tvtorch._operators.spectra import fast_length, transfer
+from tvtorch._operators.patches import Patches, tents
 from tvtorch._tensors import as_tensor, check_choice, like
-from tvtorch._types import (
-    Array,
-    Extension,
-)
+from tvtorch._types import Array, Extension
 
 
 class GridBlur(Operator):
@@ -54,50 +49,20 @@ class GridBlur(Operator):
         return f"boundary={self.boundary!r}"
 
     def _blur(self, x: Tensor) -> Tensor:
-        positions, weights, spectra = self._patches(x)
-        patches = filtered(_cut(x, positions, self.boundary), spectra, 2)
-        return _paste(patches * weights, positions, "zero", x)
+        return self._patches(x)(x)
 
     def _transpose(self, y: Tensor) -> Tensor:
-        positions, weights, spectra = self._patches(y)
-        patches = filtered(_cut(y, positions, "zero") * weights, spectra.conj(), 2)
-        return _paste(patches, positions, self.boundary, y)
+        return self._patches(y).adjoint(y)
 
-    def _patches(self, image: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
-        """Where each kernel's patch lies, its weights there, and its spectrum."""
+    def _patches(self, image: Tensor, window: Sequence[range] = ()) -> Patches:
         if image.ndim < 2:
             raise ValueError(f"The image has shape {tuple(image.shape)}. Give (..., H, W).")
-        kernels = like(self.kernels, image)
-        rows, vertical = _tents(image, -2, kernels.shape[0], kernels.shape[2])
-        columns, horizontal = _tents(image, -1, kernels.shape[1], kernels.shape[3])
-        weights = vertical[:, None, :, None] * horizontal[:, None, :]
-        return (rows, columns), weights, transfer(kernels, weights.shape[-2:])
-
-
-def _tents(image: Tensor, axis: int, cells: int, taps: int) -> tuple[Tensor, Tensor]:
-    """Along one axis, each cell's pixel positions and its linear weights at them."""
-    length = image.shape[axis]
-    cell = torch.arange(cells, device=image.device)[:, None]
-    first = ((2 * cell - 1) * length // (2 * cells)).clamp_min(0)
-    span = min(math.ceil(2 * length / cells) + 1, length)
-    offsets = torch.arange(fast_length(span + taps - 1), device=image.device)
-    positions = first - (taps - 1) // 2 + offsets
-    in_cells = ((like(positions, image) + 0.5) * (cells / length) - 0.5).clamp(0, cells - 1)
-    return positions, (1 - (in_cells - cell).abs()).clamp_min(0)
-
-
-def _cut(image: Tensor, positions: tuple[Tensor, Tensor], boundary: str) -> Tensor:
-    """Patches, as ``(..., rows, columns, height, width)``."""
-    rows, columns = positions
-    mosaic = extend(extend(image, columns.flatten(), -1, boundary), rows.flatten(), -2, boundary)
-    return mosaic.reshape(*image.shape[:-2], *rows.shape, *columns.shape).transpose(-3, -2)
-
-
-def _paste(
-    patches: Tensor, positions: tuple[Tensor, Tensor], boundary: str, image: Tensor
-) -> Tensor:
-    """The adjoint of `_cut`."""
-    rows, columns = (line.flatten() for line in positions)
-    mosaic = patches.transpose(-3, -2).reshape(*image.shape[:-2], len(rows), len(columns))
-    mosaic = fold(mosaic, rows, -2, boundary, image.shape[-2])
-    return fold(mosaic, columns, -1, boundary, image.shape[-1])
+        kernels, sides = like(self.kernels, image), image.shape[-2:]
+        down, across = (
+            tents(
+                window[i] if window else range(n), n, kernels.shape[i], kernels.shape[i + 2], image
+            )
+            for i, n in enumerate(sides)
+        )
+        kernels = kernels[down.cells][:, across.cells] if window else kernels
+        return Patches(kernels, down, across, self.boundary)

@@ -146,7 +146,7 @@ def _factor(matrix: Any, name: str) -> Factor:
 
 def _widths(sigma: Any, length: int) -> Tensor:
     widths = (
-        torch.tensor(float(sigma)) if isinstance(sigma, int | float) else as_tensor(sigma, "sigma")
+        torch.tensor(float(sigma)) if isinstance(sigma, (int, float)) else as_tensor(sigma, "sigma")
     )
     if widths.shape not in ((), (1,), (length,)):
         raise ValueError(

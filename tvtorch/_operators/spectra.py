@@ -1,6 +1,7 @@
 """Fast FFT sizes, and the spectra of kernels and of differences."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -42,9 +43,9 @@ def transfer(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     return torch.fft.rfftn(wrapped(kernel, shape), dim=last(len(shape)))
 
 
-def around_origin(image: Tensor, sides: tuple[int, ...]) -> Tensor:
+def around_origin(image: Tensor, sides: Sequence[int]) -> Tensor:
     """The window of a periodic image whose centre is index 0."""
-    for axis, side in zip((-2, -1), sides, strict=True):
+    for axis, side in zip(last(len(sides)), sides, strict=True):
         places = torch.arange(side, device=image.device) - side // 2
         image = image.index_select(axis, places % image.shape[axis])
     return image

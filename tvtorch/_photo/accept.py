@@ -51,7 +51,7 @@ class Photograph(NamedTuple):
 
     def kernel(self, blur: Any) -> Tensor | None:
         """The blur as stacked kernels of sum 1, or None if it is an operator of another kind."""
-        if isinstance(blur, Convolution | Kernel):
+        if isinstance(blur, (Convolution, Kernel)):
             kernel, ndim = blur.kernel if isinstance(blur, Convolution) else blur(), blur.ndim
         elif callable(blur):
             return None

@@ -1,5 +1,6 @@
 """`deblur` and `estimate_kernel`."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import Info, LoopOptions
+from tvtorch._backends import thrift
 from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.accept import Photograph, accept
@@ -27,6 +29,9 @@ from tvtorch._types import (
 
 if TYPE_CHECKING:
     import PIL.Image
+
+# A pixel takes as long as so many iterations of TV.
+_WORK = 500
 
 
 class _EstimateKeywords(TypedDict, total=False):
@@ -116,7 +121,9 @@ def deblur(
         raise ValueError("size bounds an estimate, and the blur is given. Leave one of them out.")
     photograph = accept(image, encoding, saturation, noise_std, channel_axis)
     container, shot = photograph.container, photograph.shot
-    with container.recording(), full_precision(shot.image):
+    # An estimate amplifies rounding, so it would differ from call to call if its path did.
+    work = math.inf if blur is None else _WORK * shot.image.numel()
+    with container.recording(), full_precision(shot.image), thrift.job(work):
         solve = _restore_blind if blur is None else _restore_known
         restored, found = solve(photograph, size if blur is None else blur, method, tile, progress)
         x = photograph.unstacked(restored.values)

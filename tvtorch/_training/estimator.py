@@ -99,7 +99,7 @@ def _example(
     else:
         kernel = random_kernel(taps, sampler)
     kernel, crop = normalized(kernel.clamp_min(0)), side + 2 * (_WIDEST // 2 + 1)
-    scene = random_print(crop, sampler) if sampler.chance(0.05) else None
+    scene = random_print(crop, sampler) if sampler.chance(0.1) else None
     light = (random_scene(images, crop, sampler) if scene is None else scene).clamp(0, 1)[None]
     light = to_linear(light) if curve is SRGB or sampler.chance(0.3) else light
     if sampler.chance(0.35 if curve is SRGB else 0.1):

@@ -57,18 +57,23 @@ def random_graphic(crop: int, sampler: Sampler) -> Tensor:
 
 
 def random_print(crop: int, sampler: Sampler) -> Tensor:
-    """Lines of random letters, dark on light or the other way."""
+    """Ragged lines of random words, dark on light or the other way, under uneven light."""
     from PIL import Image, ImageDraw, ImageFont
 
-    page, size = Image.new("L", (2 * crop,) * 2), round(sampler.log_uniform(20, 90))
-    letters, font = string.ascii_letters + string.digits + " " * 12, ImageFont.load_default(size)
-    for top in range(0, 2 * crop, round(size * sampler.uniform(1.1, 2))):
-        line = "".join(letters[sampler.integer(0, len(letters) - 1)] for _ in range(60))
-        ImageDraw.Draw(page).text((-sampler.integer(0, size), top), line, 255, font)
-    page = page.rotate(sampler.uniform(-8, 8), Image.Resampling.BILINEAR).reduce(2)
-    ink = torch.from_numpy(np.array(page)) / 255
+    page, size = Image.new("L", (2 * crop,) * 2), sampler.log_uniform(18, 80)
+    letters = 6 * string.ascii_lowercase + string.ascii_uppercase + string.digits + " " * 36
+    top, leading, margin = 0.0, sampler.uniform(1.1, 1.8), sampler.uniform(-0.5, 0.5) * crop
+    while top < 2 * crop:
+        height = round(size * (sampler.uniform(0.7, 1.8) if sampler.chance(0.15) else 1))
+        count = 80 if sampler.chance(0.7) else sampler.integer(0, 20)
+        line = "".join(letters[sampler.integer(0, len(letters) - 1)] for _ in range(count))
+        ImageDraw.Draw(page).text((margin, top), line, 255, ImageFont.load_default(height))
+        top += height * leading
+    turn = sampler.uniform(-8, 8) * sampler.chance(0.6)
+    ink = torch.from_numpy(np.array(page.rotate(turn, Image.Resampling.BILINEAR).reduce(2))) / 255
     dark, light = sampler.uniform(0.02, 0.35), sampler.uniform(0.6, 0.97)
-    return dark + (light - dark) * (1 - ink if sampler.chance(0.75) else ink)
+    shade = (sampler.uniform(0, 0.3) * sampler.field(crop, 3)).exp()
+    return (dark + (light - dark) * (1 - ink if sampler.chance(0.8) else ink)) * shade / shade.max()
 
 
 def _patch(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:

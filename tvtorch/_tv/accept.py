@@ -68,7 +68,9 @@ def accept(
     weighted = given.weights is not None or options.saturation is not None
     # Only first differences are diagonal by DCT, which reading the kernel would allow.
     may_read = check and readable(image) and options.prior == "tv"
-    described = describe(blur, image, options, ndim, weighted=weighted, may_read=may_read)
+    described = describe(
+        blur, image, options, ndim, weighted=weighted, may_read=may_read, stored=given.stored
+    )
     loop = container.with_callback(loop)
     problem = Problem(
         image, described, options, loop, given, extremes, _keeps_light(options, given)

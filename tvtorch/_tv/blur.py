@@ -12,6 +12,7 @@ from tvtorch._operators.base import Map
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.kernel import Kernel, fitted, kernel_ndim
 from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._operators.variant import Variant
 from tvtorch._tensors import as_tensor, last, like
 from tvtorch._tv.options import TVOptions
 
@@ -26,6 +27,8 @@ class Blur(NamedTuple):
     operator: Map | None = None
     responses: Sequence[Tensor] = ()  # The operator's, to single pixels.
     exact: bool = False  # Whether the operator has a solve of its own, as a Kronecker product does.
+    variant: Variant | None = None  # The operator again, if it is one of short reach.
+    linearized: bool = False  # Whether the solve leaves that to the data term.
 
     @property
     def tensors(self) -> Sequence[Tensor]:
@@ -42,6 +45,16 @@ class Blur(NamedTuple):
         return (1,) * self.ndim if self.kernel is None else tuple(self.kernel.shape[-self.ndim :])
 
     @property
+    def conjugate(self) -> bool:
+        """Whether the solve is by conjugate gradients."""
+        return self.operator is not None and not (self.exact or self.linearized)
+
+    @property
+    def local(self) -> bool:
+        """Whether a part of the image can be solved on its own."""
+        return self.linearized or (self.operator is None and self.boundary != "periodic")
+
+    @property
     def constrained(self) -> bool:
         """Whether the frame has a margin whose pixels follow from the image's."""
         fixed = self.boundary in ("reflect", "zero")
@@ -54,7 +67,7 @@ class Blur(NamedTuple):
 
 def blur_ndim(blur: Any, ndim: int | None, image_ndim: int) -> int:
     """The number of axes that it blurs."""
-    if isinstance(blur, Kernel | Convolution):
+    if isinstance(blur, (Kernel, Convolution)):
         if ndim not in (None, blur.ndim):
             raise ValueError(f"ndim is {ndim}, and the blur has {blur.ndim} axes. Leave ndim out.")
         return blur.ndim
@@ -64,9 +77,19 @@ def blur_ndim(blur: Any, ndim: int | None, image_ndim: int) -> int:
 
 
 def describe(
-    blur: Any, image: Tensor, options: TVOptions, ndim: int, *, weighted: bool, may_read: bool
+    blur: Any,
+    image: Tensor,
+    options: TVOptions,
+    ndim: int,
+    *,
+    weighted: bool,
+    may_read: bool,
+    stored: bool,
 ) -> Blur:
-    """Fit the blur to an image. Its values are looked at only if ``may_read``."""
+    """Fit the blur to an image. Its values are looked at only if ``may_read``.
+
+    A layer, which may have been ``stored``, keeps the iterations that it was released with.
+    """
     boundary = options.boundary or ("reflect" if blur is None else "unknown")
     if blur is None:
         return Blur(ndim, boundary)
@@ -78,7 +101,8 @@ def describe(
                 "Leave boundary out, and give it to the operator."
             )
         if not isinstance(blur, Convolution):
-            return _operator(blur, image, ndim, exact=options.noise == "gaussian" and not weighted)
+            exact = options.noise == "gaussian" and not weighted
+            return _operator(blur, image, ndim, exact, not stored or options.tile is not None)
         blur, boundary = blur.taps, blur.boundary
     kernel = fitted(blur() if isinstance(blur, Kernel) else as_tensor(blur, "kernel"), image, ndim)
     # A gradient for the kernel leaves the symmetric ones, so the DCT cannot give it.
@@ -86,8 +110,12 @@ def describe(
     return Blur(ndim, boundary, kernel, symmetric and is_symmetric(kernel, ndim))
 
 
-def _operator(operator: Map, image: Tensor, ndim: int, exact: bool) -> Blur:
+def _operator(operator: Map, image: Tensor, ndim: int, exact: bool, linearize: bool) -> Blur:
+    variant = Variant.of(operator, image) if ndim == 2 else None
+    blur = Blur(ndim, "reflect", operator=operator, variant=variant)
+    if variant is not None and linearize:
+        return blur._replace(responses=variant.samples(), linearized=True)
     exact = exact and isinstance(operator, KroneckerBlur) and ndim == 2
     example = like(image.reshape(-1, *image.shape[-2:])[0] if exact else image, image)
     responses = impulse_responses(operator, example.detach(), ndim)
-    return Blur(ndim, "reflect", operator=operator, responses=responses, exact=exact)
+    return blur._replace(responses=responses, exact=exact)

@@ -9,12 +9,13 @@ from torch import Tensor
 from tvtorch import prox
 from tvtorch._admm.loop import Iterate, Split, Stage, begin
 from tvtorch._admm.solves.conjugate import ConjugateSystem
-from tvtorch._admm.solves.cosine import CosineSystem
 from tvtorch._admm.solves.system import System, x_update
-from tvtorch._admm.steps import StepFactory
+from tvtorch._admm.steps import StepFactory, variant_blur
 from tvtorch._admm.terms import fidelity
+from tvtorch._admm.terms.linearized import Linearized, norm_bound
 from tvtorch._admm.terms.plain import Proximal
 from tvtorch._inputs.checks import finite_bounds
+from tvtorch._operators.base import Linear, Map
 from tvtorch._operators.boundary import extend
 from tvtorch._operators.convolution import convolve
 from tvtorch._operators.differences import PRIORS
@@ -28,6 +29,7 @@ from tvtorch._tv.problem import Parameters, Problem
 _BLURRED_PENALTY = 0.1
 _PLAIN_PENALTY = 0.5
 _KRONECKER_PENALTY = 0.05
+_LINEARIZED_PENALTY = 0.04
 
 
 class Splitting(NamedTuple):
@@ -47,7 +49,8 @@ class _DataTerm(NamedTuple):
     ridge: float = 0.0
     term: Split | None = None
     blurred: bool = False
-    penalty: float = 1.0
+    penalty: Tensor | float = 1.0
+    operator: Map | None = None  # The blur on the image, unless it is a kernel.
 
 
 def build(problem: Problem, iterations: int) -> Splitting:
@@ -96,7 +99,7 @@ def build(problem: Problem, iterations: int) -> Splitting:
     def to_blurred(x: Tensor) -> Tensor:
         x = prox.project_box(x, *(v if v is None else frame.embed(v) for v in (low, high)))
         if blur.kernel is None:
-            return in_units(x if blur.operator is None else blur.operator(frame.crop(x)))
+            return in_units(x if data.operator is None else data.operator(frame.crop(x)))
         if blur.symmetric:
             return in_units(convolve(x, blur.kernel, blur.ndim, "reflect"))
         return in_units(factory.convolution(blur.kernel)(x))
@@ -148,7 +151,7 @@ def _stage(
 
 def _frame(image: Tensor, blur: Blur) -> Frame:
     sides = tuple(image.shape[-blur.ndim :])
-    if blur.boundary == "periodic" or blur.symmetric or (blur.responses and not blur.exact):
+    if blur.boundary == "periodic" or blur.symmetric or blur.conjugate:
         return Frame.exact(sides, periodic=blur.boundary == "periodic")
     return Frame.padded(sides, blur.taps, unknown=blur.boundary == "unknown")
 
@@ -159,36 +162,53 @@ def _data_term(
     weights, blur, options = problem.weights, problem.blur, problem.options
     data_weight = problem.parameters.data_weight
     quadratic = weights is None and clipped is None and options.noise == "gaussian"
+    operator = blur.operator if blur.variant is None else variant_blur(blur.variant.map(), y)
     system: System
-    if blur.operator is not None and not blur.exact:
-        system = ConjugateSystem(
-            blur.operator, blur.responses, factory.differences, factory.stationary
-        )
+    if operator is not None and blur.conjugate:
+        system = ConjugateSystem(operator, blur.responses, factory.differences, factory.stationary)
     elif blur.kernel is not None and blur.symmetric:
-        system = CosineSystem(blur.kernel, factory.differences)
+        system = factory.cosine(blur.kernel)
     else:
         system = factory.fourier(blur.kernel)
 
     if isinstance(blur.operator, KroneckerBlur) and blur.exact:
         step = fidelity.kronecker(frame.crop(y), blur.operator, _KRONECKER_PENALTY)
-        return _DataTerm(system, term=Proximal(step), penalty=_KRONECKER_PENALTY)
+        return _DataTerm(system, term=Proximal(step), penalty=_KRONECKER_PENALTY, operator=operator)
     blurred = blur.kernel is not None or blur.operator is not None
     if quadratic and not blurred:
         return _DataTerm(system, constant=y, ridge=1.0)
-    if quadratic and frame.shape == frame.image and not blur.constrained:
-        return _DataTerm(*system.absorb(y))
+    if quadratic and frame.shape == frame.image and not (blur.constrained or blur.linearized):
+        return _DataTerm(*system.absorb(y), operator=operator)
 
     penalty = _BLURRED_PENALTY if blurred else _PLAIN_PENALTY
+    penalty = _LINEARIZED_PENALTY if blur.linearized else penalty
     if quadratic:
         step_size = frame.place(y.new_full([1] * y.ndim, 1 / penalty))
     else:
         step_size = frame.place(
             data_weight / penalty * (1 if weights is None else like(weights, y))
         )
+    sound = None if blur.variant is None else blur.variant.sound()
+    step_size = step_size if sound is None else step_size * frame.place(sound)
     background = problem.given.background
     background = None if background is None else frame.embed(background / problem.parameters.scale)
     term = factory.data(options.noise, y, step_size, clipped, background)
-    return _DataTerm(system, term=term, blurred=blurred, penalty=penalty)
+    if blur.variant is None or not blur.linearized:
+        return _DataTerm(system, term=term, blurred=blurred, penalty=penalty, operator=operator)
+
+    assert isinstance(operator, Linear)
+    absolute = variant_blur(blur.variant.map().absolute(), y)
+    bound = norm_bound(absolute, y.new_empty(frame.image))
+    term = Linearized(term, _on_frame(operator, frame), bound)
+    seen = operator if sound is None else lambda x: operator(x).where(sound, frame.crop(y))
+    return _DataTerm(system, term=term, penalty=penalty * bound, operator=seen)
+
+
+def _on_frame(blur: Linear, frame: Frame) -> Linear:
+    def placed(operator: Map) -> Map:
+        return lambda x: frame.place(operator(frame.crop(x)))
+
+    return blur if frame.shape == frame.image else Linear(placed(blur), placed(blur.adjoint))
 
 
 def _bounds(problem: Problem) -> tuple[Tensor | None, Tensor | None]:

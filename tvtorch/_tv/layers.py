@@ -162,7 +162,7 @@ class _TVLayer(SolverLayer, Storable):
             )
         )
         if gamma is not None:
-            if isinstance(gamma, int | float):
+            if isinstance(gamma, (int, float)):
                 check_range("gamma", gamma, zero=True)
             # The layer's own gamma stays in the graph, since DDP waits for every gradient.
             gammas = Schedule(gamma, [1 + 0 * like(self.log_gamma, y).sum()])

@@ -98,6 +98,8 @@ class Problem(NamedTuple):
         blur = self.blur
         if blur.kernel is not None:
             blur = blur._replace(kernel=tile.cut(blur.kernel, self.image.ndim - blur.ndim))
+        if blur.variant is not None:
+            blur = blur._replace(variant=blur.variant.within(tile.window(2)))
         return self._replace(
             image=tile.cut(self.image),
             blur=blur,

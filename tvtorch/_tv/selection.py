@@ -143,7 +143,7 @@ def _brightness(problem: Problem) -> Tensor:
 def _sample(problem: Problem) -> Tile:
     shape, ndim, weights = problem.image.shape, problem.blur.ndim, problem.weights
     whole = [Span(0, side, (0, side)) for side in shape]
-    if problem.blur.operator is not None or problem.blur.boundary == "periodic":
+    if not problem.blur.local:
         return Tile(tuple(whole), shape)
     places = (Tile((*whole[:-ndim], *spans), shape) for spans in windows(shape[-ndim:]))
     return max(

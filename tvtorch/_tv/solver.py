@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tvtorch._admm.backward import solution
 from tvtorch._admm.monitor import Info, LoopOptions, run_monitored, worst_residuals
+from tvtorch._backends import thrift
 from tvtorch._inputs.containers import Container
 from tvtorch._inputs.tiles import Tile, each_image, tiles
 from tvtorch._tensors import (
@@ -40,7 +41,10 @@ def restore(
     """Unless it is to ``check`` them, or the loop measures, no value is read on the host."""
     with container.recording(), full_precision(container.tensor):
         problem = accept(container, blur, options, loop, given, check)
-        x, info = _each_by_choice(problem) if options.prior == "auto" else solve(problem)
+        chooses = options.prior == "auto"
+        iterations = loop.count(usual_iterations(problem)) * (20 if chooses else 1)
+        with thrift.job(problem.image.numel() * iterations):
+            x, info = _each_by_choice(problem) if chooses else solve(problem)
     return container.outcome(x, info)
 
 
@@ -60,6 +64,7 @@ def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The minimum, the residuals if they are asked for, and the gain if light is to be kept."""
     image, loop, parts = problem.image, problem.loop, _tiles(problem)
     iterations, histories = loop.count(usual_iterations(problem)), []
+    batch = image.shape[: -problem.ndim]
     if len(parts) > 1:
         result = image.new_zeros(image.shape, dtype=working_dtype(image))
     if problem.keeps_light:
@@ -70,9 +75,8 @@ def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
             part = problem.cut(tile) if len(parts) > 1 else problem
             stages, start, to_image, to_blurred = build(part, iterations)
             if loop.monitored:
-                batch_ndim = image.ndim - problem.ndim
-                x, history = run_monitored(stages, start, loop, tick, batch_ndim, to_image)
-                histories.append(history)
+                x, history = run_monitored(stages, start, loop, tick, len(batch), to_image)
+                histories.append((tuple(slice(*s.own) for s in tile.spans[: len(batch)]), history))
             else:
                 x = solution(stages, start, problem.options.backward)
             if problem.keeps_light:
@@ -82,7 +86,7 @@ def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
                 tile.add(result, to_image(x))
             else:
                 result = to_image(x)
-    residuals = worst_residuals(histories) if loop.return_info else None
+    residuals = worst_residuals(histories, batch) if loop.return_info else None
     return result, residuals, gain_of(sums) if problem.keeps_light else None
 
 
@@ -94,7 +98,7 @@ def _each_by_choice(problem: Problem) -> tuple[Tensor, Info | None]:
     if not readable(image):
         raise ValueError('prior="auto" reads the image, so it cannot be traced. Name the prior.')
     batch = image.shape[: -problem.ndim]
-    if blur.operator is not None:
+    if blur.conjugate:
         problem = problem._replace(
             blur=blur._replace(
                 responses=[r.reshape(-1, *r.shape[-problem.ndim :])[0] for r in blur.responses]
@@ -135,12 +139,13 @@ def _needs_gradients(problem: Problem) -> bool:
 
 def _tiles(problem: Problem) -> list[Tile]:
     image, blur, loop, size = problem.image, problem.blur, problem.loop, problem.options.tile
-    if size is not None and (blur.operator is not None or blur.boundary == "periodic"):
+    if size is not None and not blur.local:
         raise ValueError(
-            "tile needs a kernel and a boundary that is not periodic, since each tile is solved "
-            "on its own. Leave tile out, or use the default boundary."
+            "tile needs a GridBlur, a banded KroneckerBlur, or a kernel and a boundary that is not "
+            "periodic, since each tile is solved on its own. Leave tile out, or give one of those."
         )
     recorded = torch.is_grad_enabled() or torch.compiler.is_compiling() or transformed()
     cached = image.device.type == "cpu" and blur.operator is None and not recorded
-    group = (cached or size is not None) and not loop.measures and loop.callback is None
-    return tiles(image.shape, blur.taps, size, problem.ndim, group=group)
+    group = (cached or size is not None) and loop.callback is None
+    taps, wrap = (blur.variant.taps, blur.variant.wraps) if blur.variant else (blur.taps, False)
+    return tiles(image.shape, taps, size, problem.ndim, group=group, wrap=wrap)

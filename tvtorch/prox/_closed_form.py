@@ -62,7 +62,7 @@ def project_box(
         >>> tvtorch.prox.project_box(torch.tensor([-1.0, 0.5, 2.0]), 0.0, 1.0)
         tensor([0.0000, 0.5000, 1.0000])
     """
-    if isinstance(low, int | float) and isinstance(high, int | float) and low > high:
+    if isinstance(low, (int, float)) and isinstance(high, (int, float)) and low > high:
         raise ValueError(f"low is {low}, above high at {high}. Swap them.")
     x = x if low is None else x.clamp_min(low)
     return x if high is None else x.clamp_max(high)

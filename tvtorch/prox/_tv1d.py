@@ -8,14 +8,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._tensors import as_result, check_range, like, working_dtype
-from tvtorch.prox._condat import denoise_rows
+from tvtorch.prox._taut_string import denoise_rows, room_for
 
 
 def tv1d(signal: Tensor, weight: Tensor | float) -> Tensor:
     """Minimise ``½‖z - signal‖² + weight · Σ|z[i+1] - z[i]|`` exactly, along the last axis.
 
-    On the CPU it is Condat's direct algorithm. On any other device it is a parallel bisection,
-    which reads nothing on the host.
+    On the CPU it is the taut string, in linear time. On any other device it is a parallel
+    bisection, which reads nothing on the host.
 
     Args:
         signal: ``(..., N)``.
@@ -60,10 +60,10 @@ def on_host(signal: Tensor, weight: Tensor, solve: Callable[[Tensor, Tensor], Te
 
 
 def interpreted(rows: Tensor, weights: Tensor) -> Tensor:
-    """Condat's algorithm as Python runs it, where it cannot be compiled."""
+    """The taut string as Python runs it, where it cannot be compiled."""
     results = torch.empty(rows.shape, dtype=torch.float64)
     arrays = rows.double().numpy(), weights.double().numpy(), results.numpy()
-    denoise_rows(0, len(rows), *arrays, None)
+    denoise_rows(0, len(rows), *arrays, room_for(arrays[0]), 1, None)
     return results.to(rows.dtype)
 
 

@@ -1,12 +1,12 @@
-"""The Fourier solves on the fused kernels."""
+"""The solves by FFT and by DCT on the fused kernels."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.solves.fourier import FourierSystem
 from tvtorch._admm.solves.system import Inverse, System
 from tvtorch._backends import choice, ops
@@ -16,66 +16,71 @@ from tvtorch._operators.differences import Differences
 
 @dataclass
 class FusedFourier:
-    """It holds the spectra of the kernel and, once it has absorbed them, of the data."""
+    """It holds the kernel's spectrum and, once it has absorbed them, the data or their spectrum."""
 
     planes: Planes
     kernel: Tensor
     otf: Tensor
+    learning: bool
     data: Tensor | None = None
+    target: Tensor | None = None
 
     def absorb(self, y: Tensor) -> tuple[System, Tensor | None]:
-        if y.requires_grad:
+        if self.learning:
+            return replace(self, target=y), None
+        if y.requires_grad or len(self.planes.sides) == 3:
             return self, FourierSystem(self.kernel, self.planes.differences).absorb(y)[1]
-        data = ops.call("spectrum", {}, self.planes.stacked(y))
-        return FusedFourier(self.planes, self.kernel, self.otf, data), None
+        return replace(self, data=ops.call("spectrum", {}, self.planes.stacked(y))), None
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
         planes = self.planes
-        rho, shift = planes.per_plane(rho), planes.per_plane(shift)
+        system = self.data, self.otf, planes.per_plane(rho), planes.per_plane(shift)
+        kernel = planes.shared(self.kernel) if self.learning else None
 
         def solve(
             rhs: Tensor, offset: Tensor | None, target: Tensor | None, _: Tensor
         ) -> tuple[Tensor, Tensor | None]:
-            images = [
-                None if image is None else planes.stacked(image) for image in (rhs, offset, target)
-            ]
-            learning = rho.requires_grad and torch.is_grad_enabled()
-            system = self.data, self.otf, rho, shift
-            x, blurred, _ = ops.call("solve", planes.work, *images, *system, learning)
+            given = rhs, offset, self.target if target is None else target
+            images = [None if image is None else planes.stacked(image) for image in given]
+            with_excess = rho.requires_grad and torch.is_grad_enabled()
+            x, blurred, _ = ops.call("solve", planes.work, *images, *system, with_excess, kernel)
             return x.view(*planes.shape), None if target is None else blurred.view(*planes.shape)
 
         return solve
 
 
-class FusedDiagonal(FourierSystem):
-    """For any differences, in two or three dimensions, in inference."""
+class FusedDiagonal:
+    """It stands in for a plain system, with any differences in two or three axes, in inference."""
 
-    def __init__(self, kernel: Tensor | None, differences: Differences) -> None:
-        super().__init__(kernel, differences)
-        self.frame, self.kernels = differences.frame, choice.kernels(choice.DIAGONAL)
-        self.work: dict[Any, Any] = {}
-        self.otf = self._arranged(self.transfer + 0j)
+    def __init__(self, plain: DiagonalSystem, differences: Differences) -> None:
+        self.planes, self.cosines = Planes(differences, False), differences.closed
+        self.plain, self.kernels = plain, choice.kernels(choice.DIAGONAL)
+        self.volume = (1, *differences.shape)[-3:]
+        otf = plain.transfer if self.cosines else plain.transfer + 0j
+        self.tables = self._table(otf, 0), self._table(plain.laplacian, 1)
+
+    def absorb(self, y: Tensor) -> tuple[System, Tensor]:
+        return self, self.plain.absorb(y)[1].contiguous()
 
     def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
-        size, shape = math.prod(self.shape), self.frame.shape
-        gains = self._arranged(1 / (size * (self.power + rho * self.laplacian + shift)))
-        rhos = rho.expand(*shape[:-2], 1, 1).reshape(-1)
+        planes = self.planes
+        system = *self.tables, planes.per_plane(rho), planes.per_plane(shift)
 
         def solve(
             rhs: Tensor, offset: Tensor | None, target: Tensor | None, _: Tensor
         ) -> tuple[Tensor, Tensor | None]:
             images = [
-                None if image is None else image.expand(shape).reshape(-1, *shape[-2:])
+                None if image is None else image.expand(planes.shape).reshape(-1, *self.volume)
                 for image in (rhs, offset, target)
             ]
-            x, blurred = self.kernels.diagonal_solve(images, rhos, self.otf, gains, self.work)
-            return x.view(shape), None if target is None else blurred.view(shape)
+            x, blurred = self.kernels.diagonal_solve(images, system, self.cosines, planes.work)
+            return x.view(planes.shape), None if target is None else blurred.view(planes.shape)
 
         return solve
 
-    def _arranged(self, spectrum: Tensor) -> Any:
-        ndim, sides = len(self.shape), (*self.shape[:-1], self.shape[-1] // 2 + 1)
-        batch = self.frame.shape[:-ndim] if spectrum.shape[:-ndim].numel() > 1 else ()
-        spectrum = spectrum if batch else spectrum.reshape(spectrum.shape[-ndim:])
-        volumes = spectrum.expand(*batch, *sides).reshape(-1, *[1] * (3 - ndim), *sides)
-        return self.kernels.arranged(volumes, self.shape[-1])
+    def _table(self, values: Tensor, fill: float) -> Any:
+        *sides, width = self.planes.sides
+        sides.append(width if self.cosines else width // 2 + 1)
+        values = self.planes.shared(values.expand(*values.shape[: -len(sides)], *sides))
+        volumes = values.view(-1, *self.volume[:2], sides[-1])
+        return self.kernels.spectral_table(volumes, width, self.cosines, fill)

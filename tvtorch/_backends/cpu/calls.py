@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._backends.cpu import fidelity, fourier, rows, variation
+from tvtorch._backends.cpu import fidelity, fourier, products, rows, variation
 from tvtorch._backends.cpu.excess import scale_and_dot, subtract_laplacian
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
 from tvtorch._backends.cpu.threads import parallel
-from tvtorch.prox._condat import denoise_rows
+from tvtorch._operators.spectra import around_origin
+from tvtorch.prox._taut_string import denoise_rows, room_for
 
 Workspace = dict[Any, Array]
 _denoise_rows = compiled(denoise_rows)
@@ -38,6 +39,7 @@ def solve(
     rho: Tensor,
     shift: Tensor,
     with_excess: bool,
+    _kernel: Tensor | None,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``x``; ``K x`` if there is a target; and, if asked for, the excess ``rhs - DᵀD x``."""
@@ -46,7 +48,7 @@ def solve(
     absent = np.empty((0, *shape[1:]), rhos.dtype)
     incoming, added, aimed = (
         absent if image is None else arrays(image)[0]
-        for image in (None if _is_blank(rhs) else rhs, offset, target)
+        for image in (None if is_blank(rhs) else rhs, offset, target)
     )
     known = transfers[:0] if data is None else arrays(data)[0]
     room = rows.spectrum_shape((shape[0] + len(aimed), *shape[1:]))
@@ -54,9 +56,35 @@ def solve(
     spectra, excess = output(work, "spectra", absent, room), np.empty_like(absent)
     fourier.solve(incoming, added, aimed, known, transfers, rhos, shifts, x, blurred, spectra)
     if with_excess:
-        excess, incoming = output(None, "", x), incoming if len(incoming) else np.zeros_like(x)
-        parallel(subtract_laplacian, x.size // x.shape[2], x.size, incoming, x, excess)
+        excess = excess_of(incoming[:, None], x[:, None])[:, 0]
     return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
+
+
+def excess_of(rhs: Array, x: Array) -> Array:
+    """For volumes. An rhs with none is 0."""
+    excess, rhs = output(None, "", x), rhs if len(rhs) else np.zeros_like(x)
+    parallel(subtract_laplacian, x.size // x.shape[-1], x.size, rhs, x, excess)
+    return excess
+
+
+def kernel_gradient(
+    g: Tensor,
+    target: Tensor,
+    blurred: Tensor,
+    x: Tensor,
+    grad_blurred: Tensor,
+    pulled: Tensor,
+    kernel: Tensor,
+) -> Tensor:
+    images = arrays(g, target, blurred, x, grad_blurred, pulled)
+    shape, dtype = images[0].shape, images[0].dtype
+    first, second = (empty((2, *rows.spectrum_shape(shape)), dtype) for _ in range(2))
+    for term, (image, plus, minus) in enumerate((images[:3], images[3:])):
+        rows.forward(image, first[term])
+        rows.forward(minus, second[term], np.full(len(g), -1, dtype), plus)
+    totals = empty((len(kernel), *shape[1:]), dtype)
+    products.correlate(first, second, totals)
+    return around_origin(torch.from_numpy(totals), kernel.shape[1:])
 
 
 def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +105,7 @@ def variation_step(
     _stationary: bool,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = arrays(x, before[:, :, :1] if _is_blank(before) else before, old, new, alpha)
+    inputs = arrays(x, before[:, :, :1] if is_blank(before) else before, old, new, alpha)
     after = output(work, "field", inputs[1], before.shape)
     rhs = output(work, "divergence", inputs[0])
     planes, height, width = rhs.shape
@@ -85,7 +113,7 @@ def variation_step(
     seams = output(work, "seams", rhs, (planes, bands, width))
     arguments = *inputs, tuple(extent), int(isotropic), after, rhs, seams
     parallel(variation.step, planes * bands, rhs.size, *arguments, scratch=room)
-    variation.join(rhs, seams)
+    variation.join(rhs, seams, variation.BAND)
     return torch.from_numpy(after), torch.from_numpy(rhs)
 
 
@@ -140,25 +168,32 @@ def fidelity_step_backward(
 
 def tv1d(rows: Tensor, weights: Tensor) -> Tensor:
     result = torch.empty_like(rows)
+    pieces = rows.shape[1] // 4096 + 1
     # A sample takes about as long as ten pixels of a pointwise kernel.
-    parallel(_denoise_rows, len(rows), 10 * rows.numel(), *arrays(rows, weights, result))
+    inputs = arrays(rows, weights, result)
+    arguments = *inputs, room_for(inputs[0]), pieces
+    parallel(_denoise_rows, len(rows) * pieces, 10 * rows.numel(), *arguments)
     return result
 
 
 def warm_up(dtype: torch.dtype) -> None:
     image, field, number = _samples(dtype)
     otf, data = transfer(image, (16, 16)), spectrum(image)
-    solve(image, image, image, data, otf, number, number, False)
+    solve(image, image, image, data, otf, number, number, False, None)
     variation_step(image, field, image, image, number, (16, 16), True, False)
     fidelity_step(image, image, image, image, number)
 
 
 def warm_up_gradients(dtype: torch.dtype) -> None:
     image, field, number = _samples(dtype)
-    solve(image, None, None, None, spectrum(image), number, number, True)
+    solve(image, None, None, None, spectrum(image), number, number, True, None)
     solve_backward(image, image, number)
     variation_step_backward(field, image, field, field, image, image, number, (16, 16), True)
     fidelity_step_backward(image, image, image, image, image, number)
+
+
+def warm_up_learning(dtype: torch.dtype) -> None:
+    kernel_gradient(*[_samples(dtype)[0]] * 7)
 
 
 def warm_up_tv1d(dtype: torch.dtype) -> None:
@@ -171,7 +206,7 @@ def _samples(dtype: torch.dtype) -> list[Tensor]:
     return [torch.ones(shape, dtype=dtype, device="cpu") for shape in shapes]
 
 
-def _is_blank(tensor: Tensor | None) -> bool:
+def is_blank(tensor: Tensor | None) -> bool:
     """Whether it is one 0, broadcast, as a first iteration's state and rhs are."""
     if tensor is None or tensor.stride(-1) or tensor.untyped_storage().nbytes() != tensor.itemsize:
         return False

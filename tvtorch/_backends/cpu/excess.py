@@ -1,7 +1,7 @@
 """The gradient of the solve for rho is ``⟨g, rhs - DᵀD x⟩``, with ``g`` the adjoint solution."""
 
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Memory, Value, count, simd
+from tvtorch._backends.cpu.simd import LANES, Memory, Value, simd, vectors
 
 
 @compiled
@@ -21,28 +21,24 @@ def scale_and_dot(
 
 @compiled
 def subtract_laplacian(start: int, stop: int, rhs: Array, x: Array, out: Array, _: Array) -> None:
-    """``rhs - DᵀD x``, for a range of rows, counted through all planes."""
-    height, width = x.shape[1:]
+    """``rhs - DᵀD x``, for a range of the rows of ``(B, depth, H, W)``."""
+    depth, height, width = x.shape[1:]
     for index in range(start, stop):
-        p, i = divmod(index, height)
-        above, row, below = x[p, i - 1], x[p, i], x[p, i + 1 if i + 1 < height else 0]
-        _subtract_row(rhs[p, i], above, row, below, out[p, i], width, width // LANES)
+        (p, k), i = divmod(index // height, depth), index % height
+        given, row, result = rhs[p, k, i], x[p, k, i], out[p, k, i]
+        above, below = x[p, k, i - 1], x[p, k, i + 1 if i + 1 < height else 0]
+        if depth == 1:
+            _subtract_row(given, row, result, width, above, below)
+        else:
+            behind, beyond = x[p, k - 1, i], x[p, k + 1 if k + 1 < depth else 0, i]
+            _subtract_row(given, row, result, width, above, below, behind, beyond)
 
 
 @simd
-def _subtract_row(
-    rhs: Memory,
-    above: Memory,
-    row: Memory,
-    below: Memory,
-    out: Memory,
-    width: Value,
-    vectors: Value,
-) -> None:
-    for k in count(vectors):
-        j, end = k * LANES, k * LANES + LANES
-        here, before = row.load(j), (k * 0).less(j, j, width) - 1
+def _subtract_row(rhs: Memory, row: Memory, out: Memory, width: Value, *neighbours: Memory) -> None:
+    for j, _ in vectors(width):
+        here, before, end = row.load(j), (j * 0).less(j, j, width) - 1, j + LANES
         left = row.item(before).shuffle(here, range(LANES - 1, 2 * LANES - 1))
         right = here.shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
-        rough = (here - left) + (here - right) + (here - above.load(j)) + (here - below.load(j))
+        rough = sum((here - other.load(j) for other in neighbours), (here - left) + (here - right))
         out.store(j, rhs.load(j) - rough)

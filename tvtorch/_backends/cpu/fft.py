@@ -2,6 +2,9 @@
 
 The forward transform decimates in frequency and the inverse in time, so nothing is ever reordered:
 a spectrum stays in the scrambled order that `Plan.frequencies` lists. Neither is scaled.
+
+A line is ``(length, 16)``. Short radices take the prime factors up to 7. The rest of a length is
+its tail, which Bluestein's algorithm turns into a convolution of a fast length.
 """
 
 import cmath
@@ -15,39 +18,61 @@ import numpy as np
 
 from tvtorch._backends.cpu.runtime import Array, compiled
 from tvtorch._backends.cpu.simd import LANES, Complex, Memory, Value, cases, count, simd
+from tvtorch._operators.spectra import fast_length, is_fast
 
 _RADICES = (8, 6, 7, 5, 4, 3, 2)
 
 
 class Plan(NamedTuple):
-    """How to transform lines of one length."""
+    """How to transform lines of one length.
 
-    stages: Array  # Rows of (radix, stride, first twiddle). A last stage of radix 8 is implied.
+    The first row of ``stages`` is (the number of the line's own stages, its tail, the tail's padded
+    length). The others are (radix, stride, first twiddle), for the line and then for a padded tail.
+    The twiddles start with the tail's chirp, and the spectrum of its filter.
+    """
+
+    stages: Array
     twiddles: Array
     frequencies: Array  # The frequency in each slot of a spectrum.
     slots: Array  # The slots of the frequencies k and -k, for the half spectrum of real lines.
+    room: int  # How many numbers of scratch a transform needs.
 
 
 @lru_cache(maxsize=64)
 def plan(length: int, dtype: np.dtype) -> Plan:
-    """Plan for a multiple of 8 with no prime factor above 7."""
-    stages, twiddles = [], [np.zeros(0, complex)]
-    frequencies, span = np.zeros(1, np.int64), length
-    while span > 8:
-        radix = next(radix for radix in _RADICES if span // 8 % radix == 0)
-        stages.append((radix, span // radix, sum(map(len, twiddles))))
-        turns = np.outer(np.arange(span // radix), np.arange(1, radix)).ravel() / span
-        twiddles.append(np.exp(-2j * np.pi * turns))
-        frequencies = np.add.outer(frequencies, np.arange(radix) * (length // span)).ravel()
-        span //= radix
-    frequencies = np.add.outer(frequencies, np.arange(8) * (length // 8)).ravel()
+    tail = 8 if is_fast(length) else length // math.gcd(length, 210**32)
+    padded = 0 if tail in (1, 8) else fast_length(2 * tail - 1)
+    twiddles = _chirps(tail, padded, dtype) if padded else [np.zeros(0, complex)]
+    stages, frequencies = _stages(length, tail, twiddles)
+    stages = [(len(stages), tail, padded), *stages, *_stages(padded or 8, 8, twiddles)[0]]
 
     # The half spectrum is padded to whole vectors, by a spare slot past the line's end.
     half = np.arange(length // 2 + 1)
     slots = np.full((LANES * (length // (2 * LANES) + 1), 2), length)
     slots[half] = np.argsort(frequencies)[np.stack([half, -half], 1)]
     table = np.concatenate(twiddles).view(float).astype(dtype)
-    return Plan(np.array(stages, np.int64).reshape(-1, 3), table, frequencies, slots)
+    return Plan(np.array(stages, np.int64), table, frequencies, slots, 2 * LANES * padded)
+
+
+def _stages(length: int, tail: int, twiddles: list[Array]) -> tuple[list[tuple[int, ...]], Array]:
+    """The stages down to the tail, and the order that they leave. Their twiddles are appended."""
+    stages: list[tuple[int, ...]] = []
+    frequencies, span = np.zeros(1, np.int64), length
+    while span > tail:
+        radix = next(radix for radix in _RADICES if span // tail % radix == 0)
+        stages.append((radix, span // radix, sum(map(len, twiddles))))
+        turns = np.outer(np.arange(span // radix), np.arange(1, radix)).ravel() / span
+        twiddles.append(np.exp(-2j * np.pi * turns))
+        frequencies = np.add.outer(frequencies, np.arange(radix) * (length // span)).ravel()
+        span //= radix
+    return stages, np.add.outer(frequencies, np.arange(tail) * (length // tail)).ravel()
+
+
+def _chirps(tail: int, padded: int, dtype: np.dtype) -> list[Array]:
+    lags, response = np.arange(tail), np.zeros(padded, complex)
+    chirp = np.exp(-1j * np.pi * (lags**2 % (2 * tail)) / tail)
+    response[lags] = response[-lags] = chirp.conj()
+    return [chirp, np.fft.fft(response)[plan(padded, dtype).frequencies] / padded]
 
 
 def _dft(x: list[Complex], sign: int) -> list[Complex]:
@@ -102,16 +127,80 @@ _inverse_stage, _inverse_last = _stage(+1)
 
 
 @compiled
-def forward(line: Array, length: int, stages: Array, twiddles: Array) -> None:
-    for i in range(len(stages)):
-        radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
-        _forward_stage(line, length // (radix * stride), radix, stride, twiddles, first)
-    _forward_last(line, length // 8)
+def as_line(scratch: Array, length: int) -> tuple[Array, Array]:
+    """A line of this many slots, and the rest of the scratch."""
+    size = 2 * LANES * length
+    return scratch[:size].reshape(length, 2 * LANES), scratch[size:]
+
+
+def _factor(table: Memory, index: Value, sign: Value) -> Complex:
+    return Complex(table.item(index * 2), table.item(index * 2 + 1) * sign)
+
+
+@simd
+def _chirped(
+    to: Memory, source: Memory, length: Value, padding: Value, table: Memory, sign: Value
+) -> None:
+    for i in count(length):
+        to[i] = source[i] * _factor(table, i, sign)
+    for i in count(padding):
+        to[length + i] = Complex(to.constant(0), to.constant(0))
+
+
+@simd
+def _filtered(line: Memory, groups: Value, table: Memory, first: Value, sign: Value) -> None:
+    """The last stage forward, a product, and the first stage back, all in registers."""
+    for group in count(groups):
+        slots = [group * 8 + k for k in range(8)]
+        spectrum = zip(slots, _dft([line[slot] for slot in slots], -1), strict=True)
+        products = [value * _factor(table, first + slot, sign) for slot, value in spectrum]
+        for slot, value in zip(slots, _dft(products, +1), strict=True):
+            line[slot] = value
 
 
 @compiled
-def inverse(line: Array, length: int, stages: Array, twiddles: Array) -> None:
-    _inverse_last(line, length // 8)
+def forward(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
+    _forward_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles)
+    if stages[0, 1] == 8:
+        _forward_last(line, length // 8)
+    elif stages[0, 1] > 1:
+        _bluestein(line, length, stages, twiddles, line.dtype.type(1), room)
+
+
+@compiled
+def inverse(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
+    if stages[0, 1] == 8:
+        _inverse_last(line, length // 8)
+    elif stages[0, 1] > 1:
+        _bluestein(line, length, stages, twiddles, line.dtype.type(-1), room)
+    _inverse_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles)
+
+
+@compiled
+def _forward_stages(line: Array, length: int, stages: Array, twiddles: Array) -> None:
+    for i in range(len(stages)):
+        radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
+        _forward_stage(line, length // (radix * stride), radix, stride, twiddles, first)
+
+
+@compiled
+def _inverse_stages(line: Array, length: int, stages: Array, twiddles: Array) -> None:
     for i in range(len(stages) - 1, -1, -1):
         radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
         _inverse_stage(line, length // (radix * stride), radix, stride, twiddles, first)
+
+
+@compiled
+def _bluestein(
+    line: Array, length: int, stages: Array, twiddles: Array, sign: float, room: Array
+) -> None:
+    """Transform each tail of the line: forward for a sign of 1, and back for -1."""
+    inner, tail, padded = stages[1 + stages[0, 0] :], stages[0, 1], stages[0, 2]
+    wide = as_line(room, padded)[0]
+    for first in range(0, length, tail):
+        part = line[first:]
+        _chirped(wide, part, tail, padded - tail, twiddles, sign)
+        _forward_stages(wide, padded, inner, twiddles)
+        _filtered(wide, padded // 8, twiddles, tail, sign)
+        _inverse_stages(wide, padded, inner, twiddles)
+        _chirped(part, wide, tail, tail - tail, twiddles, sign)

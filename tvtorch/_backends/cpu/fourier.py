@@ -79,6 +79,7 @@ def solve(
         x.dtype.type(1 / (height * width)),
         columns.stages,
         columns.twiddles,
+        scratch=columns.room,
     )
     rows.inverse(spectra, x)
     if len(target):
@@ -95,7 +96,7 @@ def _transform_columns(strip: Array, center: int, spectra: Array) -> None:
     """In place. If there is a strip of rows, they take the place of all that the spectra held."""
     columns, blocks = fft.plan(spectra.shape[2], spectra.dtype), math.prod(spectra.shape[:2])
     tables = columns.stages, columns.twiddles
-    parallel(_columns, blocks, spectra.size, spectra, strip, center, *tables)
+    parallel(_columns, blocks, spectra.size, spectra, strip, center, *tables, scratch=columns.room)
 
 
 @lru_cache(maxsize=64)
@@ -126,18 +127,18 @@ def _columns(
     center: int,
     stages: Array,
     twiddles: Array,
-    _: Array,
+    room: Array,
 ) -> None:
     blocks, height = spectra.shape[1:3]
     for index in range(start, stop):
         p, block = divmod(index, blocks)
         line = spectra[p, block]
         if len(strip):
-            _clear(line, height)
+            clear(line, height)
             for row in range(strip.shape[2]):
                 for lane in range(2 * LANES):
                     line[(row - center) % height, lane] += strip[p, block, row, lane]
-        fft.forward(line, height, stages, twiddles)
+        fft.forward(line, height, stages, twiddles, room)
 
 
 @compiled
@@ -156,7 +157,7 @@ def _divide_columns(
     scale: float,
     stages: Array,
     twiddles: Array,
-    _: Array,
+    room: Array,
 ) -> None:
     blocks, height = spectra.shape[1:3]
     for index in range(start, stop):
@@ -164,18 +165,18 @@ def _divide_columns(
         line = spectra[p, block]
         system = otf[p % len(otf), block], vertical, horizontal, block, rho[p], shift[p], scale
         if filled:
-            fft.forward(line, height, stages, twiddles)
+            fft.forward(line, height, stages, twiddles, room)
         else:
-            _clear(line, height)
+            clear(line, height)
         if len(targets):
-            fft.forward(targets[p, block], height, stages, twiddles)
+            fft.forward(targets[p, block], height, stages, twiddles, room)
             _divide_both(line, targets[p, block], height, *system)
-            fft.inverse(targets[p, block], height, stages, twiddles)
+            fft.inverse(targets[p, block], height, stages, twiddles, room)
         elif len(data):
             _divide_with(line, data[p, block], height, *system)
         else:
             _divide(line, height, *system)
-        fft.inverse(line, height, stages, twiddles)
+        fft.inverse(line, height, stages, twiddles, room)
 
 
 def _system(
@@ -194,7 +195,7 @@ def _system(
 
 
 @simd
-def _clear(line: Memory, height: Value) -> None:
+def clear(line: Memory, height: Value) -> None:
     for i in count(height):
         line[i] = Complex(line.constant(0), line.constant(0))
 

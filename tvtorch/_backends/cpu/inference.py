@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._backends.cpu import diagonal, fft, pointwise, rows, stencil
+from tvtorch._backends.cpu import cosine, diagonal, fft, pointwise, rows, stencil
 from tvtorch._backends.cpu.calls import Workspace, arrays, output
-from tvtorch._backends.cpu.diagonal import arranged
 from tvtorch._backends.cpu.runtime import Array
 from tvtorch._backends.cpu.threads import parallel
 
@@ -42,30 +41,84 @@ def stencil_step(
     parallel(stencil.adjoint, number * channels * depth * height, q.size, r, taps, weights, rhs)
 
 
+def spectral_table(values: Tensor, width: int, cosines: bool, fill: float = 0) -> Tensor:
+    """``K`` or ``DᵀD`` as `diagonal_solve` takes it, from ``(B, depth, H, ...)``."""
+    if cosines:
+        half = torch.arange(width // 2 + 1, device="cpu")
+        values = torch.complex(values[..., half], values[..., -half])
+    return diagonal.arranged(values, width, fill)
+
+
 def diagonal_solve(
-    images: Sequence[Tensor | None], rho: Tensor, otf: Array, gains: Array, work: Workspace
+    images: Sequence[Tensor | None], system: Sequence[Tensor], cosines: bool, work: Workspace | None
 ) -> list[Tensor]:
-    """``x`` and ``K x``, from the rhs, the offset and the target, as ``(planes, H, W)``."""
+    """``x`` and ``K x``, from the rhs, the offset and the target, as ``(B, depth, H, W)``.
+
+    The system is the tables of ``K`` and ``DᵀD``, and each image's rho and shift.
+    """
+    otf, laplacian, rho, shift = arrays(*system)
     rhs, offset, target = (None if image is None else arrays(image)[0] for image in images)
-    assert rhs is not None
-    target = rhs[:0] if target is None else target
-    depth, height = gains.shape[3], rhs.shape[1]
-    spectra, targets = (
-        output(work, name, rhs, rows.spectrum_shape(image.shape))
-        for name, image in (("spectra", rhs), ("targets", target))
+    right = offset if rhs is None else rhs
+    assert right is not None
+    (_, depth, height, width), dtype, absent = right.shape, right.dtype, right[:0]
+    added = absent if rhs is None or offset is None else offset
+    target, ones = absent if target is None else target, np.ones_like(rho)
+    room = rows.spectrum_shape((depth, height, width))
+
+    def transformed(name: str, image: Array, gain: Array, added: Array) -> Array:
+        result = output(work, name, image, (len(image), *room))
+        if len(image) and cosines:
+            shuffled = output(work, "shuffled", image)
+            parallel(cosine.shuffle, image.size // width, image.size, image, gain, added, shuffled)
+            rows.forward(_flat(shuffled), _flat(result))
+        elif len(image):
+            rows.forward(_flat(image), _flat(result), gain.repeat(depth), _flat(added))
+        return result
+
+    def inverted(name: str, source: Array, image: Array) -> Tensor:
+        result = output(work, name, image)
+        if len(image) and cosines:
+            shuffled = output(work, "shuffled", image)
+            rows.inverse(_flat(source), _flat(shuffled))
+            parallel(cosine.unshuffle, image.size // width, image.size, shuffled, result)
+        elif len(image):
+            rows.inverse(_flat(source), _flat(result))
+        return torch.from_numpy(result)
+
+    spectra = transformed("spectra", right, ones if rhs is None else rho, added)
+    targets = transformed("targets", target, ones, absent)
+    plans = {side: fft.plan(side, dtype) for side in (height, depth)}
+    down, deep = (
+        (plans[n].stages, plans[n].twiddles, plans[n].slots, cosine.twiddles(n * cosines, dtype))
+        for n in (height, depth)
     )
-    rows.forward(rhs, spectra, arrays(rho)[0], offset)
-    if len(target):
-        rows.forward(target, targets)
-    volumes = [array.reshape(-1, depth, *spectra.shape[1:]) for array in (spectra, targets)]
-    plans = [table for side in (height, max(depth, 8)) for table in fft.plan(side, rhs.dtype)[:2]]
-    blocks = len(volumes[0]) * spectra.shape[1]
-    parallel(diagonal.divide, blocks, rhs.size, *volumes, otf, gains, *plans, scratch=32 * depth)
-    x, blurred = output(work, "x", rhs), output(work, "blurred", target)
-    rows.inverse(spectra, x)
-    if len(target):
-        rows.inverse(targets, blurred)
-    return [torch.from_numpy(x), torch.from_numpy(blurred)]
+    across = cosine.block_twiddles(width, dtype)[: None if cosines else 0]
+    scale, scratch = dtype.type(1 / right[0].size), 32 * depth + max(p.room for p in plans.values())
+    arguments = spectra, targets, otf, laplacian, rho, shift, scale, across, down, deep
+    parallel(diagonal.divide, len(right) * room[1], right.size, *arguments, scratch=scratch)
+    return [inverted("x", spectra, right), inverted("blurred", targets, target)]
+
+
+def relative_change(
+    x: Tensor, parts: Sequence[Tensor], previous: Sequence[Tensor], images: int
+) -> Tensor:
+    """`Movement`'s residual for each image. ``previous``, which is contiguous, gets the parts."""
+
+    def squares(new: Array, old: Array) -> Array:
+        new, old = (array.reshape(-1, new.shape[-1]) for array in (new, old))
+        sums = np.empty(len(new), new.dtype)
+        parallel(pointwise.squared_change, len(new), new.size, new, old, sums)
+        return sums.reshape(images, -1).sum(1)
+
+    moved = sum(map(squares, arrays(*parts), arrays(*previous)))
+    (values,) = arrays(x)
+    size = squares(values, values[:0]) + 1e-6 * moved
+    usable = size > np.finfo(size.dtype).tiny ** 0.5
+    return torch.from_numpy(np.sqrt(np.divide(moved, size, np.zeros_like(size), where=usable)))
+
+
+def _flat(volumes: Array) -> Array:
+    return volumes.reshape(-1, *volumes.shape[2:])
 
 
 def warm_up_pointwise(dtype: torch.dtype) -> None:
@@ -83,7 +136,11 @@ def warm_up_stencil(dtype: torch.dtype) -> None:
 
 
 def warm_up_diagonal(dtype: torch.dtype) -> None:
-    image = torch.ones(8, 16, 16, dtype=dtype, device="cpu")
-    spectrum = torch.fft.rfftn(image)[None]
-    otf, gains = arranged(spectrum, 16), arranged(spectrum.real, 16)
-    diagonal_solve([image] * 3, image[:, 0, 0], otf, gains, {})
+    image = torch.ones(1, 2, 16, 16, dtype=dtype, device="cpu")
+    table, number = spectral_table(image, 16, True, 1), image[:, 0, 0, 0]
+    diagonal_solve([image] * 3, [table, table, number, number], True, None)
+
+
+def warm_up_change(dtype: torch.dtype) -> None:
+    image = torch.ones(2, 16, dtype=dtype, device="cpu")
+    relative_change(image, [image], [image], 2)

@@ -1,6 +1,7 @@
 """The real FFT of rows, sixteen at a time: eight as real parts and eight as imaginary parts.
 
-Half spectra are stored as ``(planes, blocks, H, 16)``, where a block is eight columns.
+Half spectra are stored as ``(planes, blocks, H, 16)``, where a block is eight columns. Planes have
+at least eight rows and columns.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,16 @@ import numpy as np
 
 from tvtorch._backends.cpu import fft
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Complex, Memory, Value, count, simd, transposed
+from tvtorch._backends.cpu.simd import (
+    LANES,
+    Complex,
+    Memory,
+    Value,
+    count,
+    simd,
+    transposed,
+    vectors,
+)
 from tvtorch._backends.cpu.threads import parallel
 
 _BAND = 2 * LANES
@@ -37,14 +47,22 @@ def _by_bands(kernel: Callable[..., None], planes: Array, *arguments: Array) -> 
     _, height, width = planes.shape
     rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
     tables = rows.stages, rows.twiddles, rows.slots
-    parallel(kernel, bands, planes.size, planes, *arguments, *tables, scratch=_BAND * (width + 1))
+    room = _BAND * (width + 1) + rows.room
+    parallel(kernel, bands, planes.size, planes, *arguments, *tables, scratch=room)
 
 
 @compiled
 def _band(index: int, height: int) -> tuple[int, int, int]:
-    """A band's plane, and the first rows of its halves. A last band of 8 rows takes them twice."""
+    """A band's plane, and the first rows of its halves. The last may repeat some rows."""
     plane, band = divmod(index, -(-height // _BAND))
-    return plane, band * _BAND, min(band * _BAND + LANES, height - LANES)
+    return plane, min(band * _BAND, height - LANES), min(band * _BAND + LANES, height - LANES)
+
+
+@compiled
+def _seam(index: int, height: int) -> int:
+    """Where a thread's share starts. Bands that overlap go to one thread, or they would race."""
+    bands = -(-height // _BAND)
+    return index + (bands > 1 and index % bands == bands - 1 and 0 < height % _BAND < LANES)
 
 
 @compiled
@@ -58,10 +76,11 @@ def _forward_rows(
     stages: Array,
     twiddles: Array,
     slots: Array,
-    line: Array,
+    scratch: Array,
 ) -> None:
     _, height, width = planes.shape
-    for index in range(start, stop):
+    line, room = fft.as_line(scratch, width + 1)
+    for index in range(_seam(start, height), _seam(stop, height)):
         p, upper, lower = _band(index, height)
         factor = gain[p] if len(gain) else planes.dtype.type(1)
         for part, row in enumerate((upper, lower)):
@@ -69,7 +88,7 @@ def _forward_rows(
                 _gather(line, part, planes[p, row], factor, width, offset[p, row])
             else:
                 _gather(line, part, planes[p, row], factor, width)
-        fft.forward(line, width, stages, twiddles)
+        fft.forward(line, width, stages, twiddles, room)
         _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 
 
@@ -82,13 +101,14 @@ def _inverse_rows(
     stages: Array,
     twiddles: Array,
     slots: Array,
-    line: Array,
+    scratch: Array,
 ) -> None:
     _, height, width = planes.shape
-    for index in range(start, stop):
+    line, room = fft.as_line(scratch, width + 1)
+    for index in range(_seam(start, height), _seam(stop, height)):
         p, upper, lower = _band(index, height)
         _tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
-        fft.inverse(line, width, stages, twiddles)
+        fft.inverse(line, width, stages, twiddles, room)
         for part, row in enumerate((upper, lower)):
             _scatter(line, part, planes[p, row], width)
 
@@ -97,19 +117,19 @@ def _inverse_rows(
 def _gather(
     line: Memory, part: Value, rows: Memory, gain: Value, width: Value, *offsets: Memory
 ) -> None:
-    for square in count(width // LANES):
-        places = [width * row + square * LANES for row in range(LANES)]
+    for j, _ in vectors(width):
+        places = [width * row + j for row in range(LANES)]
         values = [sum((x.load(at) for x in offsets), rows.load(at) * gain) for at in places]
         for k, column in enumerate(transposed(values)):
-            line.store(((square * LANES + k) * 2 + part) * LANES, column)
+            line.store(((j + k) * 2 + part) * LANES, column)
 
 
 @simd
 def _scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
-    for square in count(width // LANES):
-        columns = [line.load(((square * LANES + k) * 2 + part) * LANES) for k in range(LANES)]
+    for j, _ in vectors(width):
+        columns = [line.load(((j + k) * 2 + part) * LANES) for k in range(LANES)]
         for row, values in enumerate(transposed(columns)):
-            rows.store(width * row + square * LANES, values)
+            rows.store(width * row + j, values)
 
 
 def _transposed(values: list[Complex]) -> list[Complex]:

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+import threading
 import weakref
 from collections.abc import Callable
 from functools import cache
@@ -14,13 +15,16 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
+from tvtorch._backends.thrift import NotCompiled
+
 Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_LARGE, _HUGE_PAGE, _MOST_SPARE = 2**15, 2**21, 2**27
+_LARGE, _HUGE_PAGE, _MOST_SPARE = 2**15, 2**21, 2**28
 _spare: dict[int, list[Array]] = {}
 _lent: dict[int, weakref.ref[Array]] = {}
 _folders: set[Path] = set()
+_here = threading.local()
 _staggers = itertools.cycle(range(0, 11 * 4416, 4416))
 
 
@@ -53,11 +57,19 @@ class _Cache(FunctionCache):
         # Numba's own sets up the whole compiler before it loads, which doubles a first call.
         rtsys.initialize(target_context)
         try:
-            return self._load_overload(sig, target_context)
+            code = self._load_overload(sig, target_context)
         except Exception as error:
             for path in [path for folder in _folders for path in folder.glob("*.nb[ic]")]:
                 path.unlink(missing_ok=True)
             raise RuntimeError("their cache was damaged, and the next run rebuilds it") from error
+        if code is None and not getattr(_here, "may_compile", True):
+            raise NotCompiled
+        return code
+
+
+def only_load() -> None:
+    """From now on, this thread raises `NotCompiled` where it would have to compile."""
+    _here.may_compile = False
 
 
 @cache

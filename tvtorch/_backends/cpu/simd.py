@@ -189,6 +189,13 @@ def count(stop: Value) -> Iterator[Value]:
         yield Value(stop.builder, loop.index)
 
 
+def vectors(width: Value) -> Iterator[tuple[Value, Value]]:
+    """Each vector's start in a row, and how many lanes it repeats: the last ends with the row."""
+    for k in count((width + (LANES - 1)) // LANES):
+        j = (k * LANES).minimum(width - LANES)
+        yield j, k * LANES - j
+
+
 def cases(index: Value, options: Iterable[int]) -> Iterator[int]:
     """Compile the loop's body for each option, and run the one that equals the index."""
     for option in options:

@@ -10,106 +10,121 @@ States are ``(2, planes, H, W)`` and thresholds ``(planes, H or 1, W)``, with ``
 Differences are penalised within ``extent``, and one above the side takes in those that wrap round.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
+from functools import reduce
+from operator import add, mul, sub
 from typing import Any
 
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Memory, Value, cases, count, simd
+from tvtorch._backends.cpu.simd import LANES, Memory, Value, cases, simd, vectors
 
 SCRATCH_ROWS = 8
 # The forward step works on bands of this many rows.
 BAND = 32
-Pair = tuple[Value, Value]
+Field = list[Value]  # A vector of each component.
 
 
-def _vectors(width: Value) -> Iterator[Pair]:
-    """Each vector's start, and how many lanes it repeats: the last one ends with the row."""
-    for k in count((width + (LANES - 1)) // LANES):
-        j = (k * LANES).minimum(width - LANES)
-        yield j, k * LANES - j
-
-
-def _differences(row: Memory, below: Memory, j: Value, width: Value) -> Pair:
+def _differences(row: Memory, neighbours: Sequence[Memory], j: Value, width: Value) -> Field:
+    """The last neighbour is the row itself, one place on."""
     here, end = row.load(j), j + LANES
     right = here.shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
-    return below.load(j) - here, right - here
+    return [*(other.load(j) - here for other in neighbours[:-1]), right - here]
 
 
-def _project(a: Value, b: Value, t: Value, isotropic: int) -> Pair:
+def _dot(a: Field, b: Field) -> Value:
+    return reduce(add, map(mul, a, b))
+
+
+def _loaded(rows: Sequence[Memory], j: Value) -> Field:
+    return [row.load(j) for row in rows]
+
+
+def _store(rows: Sequence[Memory], j: Value, field: Field, last_at: int = 0) -> None:
+    for row, value in zip(rows[:-1], field[:-1], strict=True):
+        row.store(j, value)
+    rows[-1].store(j + last_at, field[-1])
+
+
+def _project(q: Field, masks: Field, t: Value, isotropic: int) -> Field:
+    q = list(map(mul, q, masks))
     if isotropic:
-        ratio = t / (a * a + b * b + 1e-36).sqrt().maximum(t)
-        return a * ratio, b * ratio
-    return a.maximum(-t).minimum(t), b.maximum(-t).minimum(t)
+        ratio = t / (_dot(q, q) + 1e-36).sqrt().maximum(t)
+        return [part * ratio for part in q]
+    return [part.maximum(-t).minimum(t) for part in q]
 
 
 def _project_backward(
-    a: Value, b: Value, t: Value, grad_a: Value, grad_b: Value, isotropic: int
-) -> tuple[Value, Value, Value]:
-    """The gradients of `_project` for ``a``, ``b`` and ``t``."""
+    q: Field, masks: Field, t: Value, grads: Field, isotropic: int
+) -> tuple[Field, Value]:
+    """The gradients of `_project` for ``q`` and for ``t``."""
+    q = list(map(mul, q, masks))
     if isotropic:
-        length = (a * a + b * b).sqrt()
+        length = _dot(q, q).sqrt()
         inverse = 1 / length
-        a, b, ratio = a * inverse, b * inverse, t * inverse
-        along = a * grad_a + b * grad_b
-        return (
-            t.less(length, ratio * (grad_a - a * along), grad_a),
-            t.less(length, ratio * (grad_b - b * along), grad_b),
-            t.less(length, along, 0),
-        )
-    up_a, down_a = t.less(a, grad_a, 0), t.less(-a, grad_a, 0)
-    up_b, down_b = t.less(b, grad_b, 0), t.less(-b, grad_b, 0)
-    return grad_a - up_a - down_a, grad_b - up_b - down_b, up_a - down_a + up_b - down_b
+        units, ratio = [part * inverse for part in q], t * inverse
+        along = _dot(units, grads)
+        pairs = zip(units, grads, strict=True)
+        to_q = [t.less(length, ratio * (g - unit * along), g) for unit, g in pairs]
+        return list(map(mul, to_q, masks)), t.less(length, along, 0)
+    ups = [t.less(part, g, 0) for part, g in zip(q, grads, strict=True)]
+    downs = [t.less(-part, g, 0) for part, g in zip(q, grads, strict=True)]
+    to_q = list(map(sub, grads, map(add, ups, downs)))
+    return list(map(mul, to_q, masks)), reduce(add, map(sub, ups, downs))
+
+
+def _grouped(rows: Sequence[Memory], groups: int) -> list[Sequence[Memory]]:
+    size = len(rows) // groups
+    return [rows[i : i + size] for i in range(0, len(rows), size)]
 
 
 @simd
-def _step_row(kind: Value, width: Value, alpha: Value, *rows: Any) -> None:
-    x, below, old, new, on_a, on_b, in_a, in_b, out_a, out_b, next_a, next_b, down, across = rows
+def step_row(
+    kind: Value, width: Value, alpha: Value, x: Memory, old: Memory, new: Memory, *rows: Memory
+) -> None:
+    """Each group of rows has one for each component. The last flux is stored one place on."""
+    neighbours, masks, before, after, room, flux = _grouped(rows, 6)
     for isotropic in cases(kind, (0, 1)):
-        for j, _ in _vectors(width):
-            (da, db), a, b = _differences(x, below, j, width), in_a.load(j), in_b.load(j)
-            ua, ub = _project(a * on_a.load(j), b * on_b.load(j), old.load(j), isotropic)
-            next_a.store(j, a + alpha * (da - a + ua))
-            next_b.store(j, b + alpha * (db - b + ub))
+        for j, _ in vectors(width):
+            q, d = _loaded(before, j), _differences(x, neighbours, j, width)
+            u = _project(q, _loaded(masks, j), old.load(j), isotropic)
+            _store(room, j, [a + alpha * (b - a + c) for a, b, c in zip(q, d, u, strict=True)])
         # In one loop, the second root and division would wait for the first.
-        for j, _ in _vectors(width):
-            a, b = next_a.load(j), next_b.load(j)
-            out_a.store(j, a)
-            out_b.store(j, b)
-            ua, ub = _project(a * on_a.load(j), b * on_b.load(j), new.load(j), isotropic)
-            down.store(j, a - ua * 2)
-            across.store(j + 1, b - ub * 2)
+        for j, _ in vectors(width):
+            q = _loaded(room, j)
+            _store(after, j, q)
+            u = _project(q, _loaded(masks, j), new.load(j), isotropic)
+            _store(flux, j, [a - b * 2 for a, b in zip(q, u, strict=True)], 1)
 
 
 @simd
-def _step_row_backward(kind: Value, width: Value, alpha: Value, *rows: Any) -> None:
-    grad_rhs, below, old, new, on_a, on_b, before_a, before_b, after_a, after_b = rows[:10]
-    in_a, in_b, out_a, out_b, sum_old, sum_new, sum_alpha, down, across = rows[10:]
+def step_row_backward(kind: Value, width: Value, alpha: Value, *rows: Memory) -> None:
+    """The first three rows are as in `step_row`, and the last three are sums to add to."""
+    (grad_rhs, old, new), sums = rows[:3], rows[-3:]
+    neighbours, masks, before, after, grad_after, grad_before, flux = _grouped(rows[3:-3], 7)
     for isotropic in cases(kind, (0, 1)):
-        for j, repeated in _vectors(width):
-            ma, mb, (da, db) = on_a.load(j), on_b.load(j), _differences(grad_rhs, below, j, width)
-            qa, qb, ra, rb = before_a.load(j), before_b.load(j), after_a.load(j), after_b.load(j)
-            ja, jb, to_new = _project_backward(ra * ma, rb * mb, new.load(j), da, db, isotropic)
-            ga, gb = in_a.load(j) + da - ja * ma * 2, in_b.load(j) + db - jb * mb * 2
-            ha, hb = alpha * ga, alpha * gb
-            ja, jb, to_old = _project_backward(qa * ma, qb * mb, old.load(j), ha, hb, isotropic)
-            out_a.store(j, ga - ha + ja * ma)
-            out_b.store(j, gb - hb + jb * mb)
-            down.store(j, ha)
-            across.store(j + 1, hb)
-            to_alpha = ga * (ra - qa) + gb * (rb - qb)
-            for total, part in ((sum_old, to_old), (sum_new, to_new * -2), (sum_alpha, to_alpha)):
+        for j, repeated in vectors(width):
+            on, d = _loaded(masks, j), _differences(grad_rhs, neighbours, j, width)
+            q, r, direct = _loaded(before, j), _loaded(after, j), _loaded(grad_after, j)
+            through, to_new = _project_backward(r, on, new.load(j), d, isotropic)
+            g = [a + b - c * 2 for a, b, c in zip(direct, d, through, strict=True)]
+            h = [alpha * part for part in g]
+            through, to_old = _project_backward(q, on, old.load(j), h, isotropic)
+            _store(grad_before, j, list(map(add, map(sub, g, h), through)))
+            _store(flux, j, h, 1)
+            parts = to_old, to_new * -2, _dot(g, list(map(sub, r, q)))
+            for total, part in zip(sums, parts, strict=True):
                 total.store(j, total.load(j) + part.without_first(repeated))
 
 
 @simd
-def _divergence(width: Value, above: Memory, down: Memory, across: Memory, out: Memory) -> None:
+def divergence(width: Value, above: Memory, down: Memory, across: Memory, out: Memory) -> None:
     """``across`` starts with the element that wraps round, and so is one longer."""
-    for j, _ in _vectors(width):
+    for j, _ in vectors(width):
         out.store(j, above.load(j) - down.load(j) + across.load(j) - across.load(j + 1))
 
 
 @compiled
-def _rows(scratch: Array, width: int, columns: int) -> tuple[tuple[Array, ...], ...]:
+def work_rows(scratch: Array, width: int, columns: int) -> tuple[tuple[Array, ...], ...]:
     """Masks for no difference, vertical ones and horizontal ones; and five rows to work in."""
     n = width + LANES
     masks = scratch, scratch[n:], scratch[2 * n :]
@@ -123,10 +138,10 @@ def _rows(scratch: Array, width: int, columns: int) -> tuple[tuple[Array, ...], 
 def _surroundings(
     x: Array, old: Array, new: Array, masks: Any, i: int, rows: int
 ) -> tuple[Array, ...]:
-    """Of one plane: row ``i`` and the next, its thresholds, and its masks."""
+    """Of one plane: row ``i``, its thresholds, its neighbours and its masks."""
     below = x[i + 1 if i + 1 < len(x) else 0]
     on_a, on_b = masks[1] if i < rows - 1 else masks[0], masks[2] if i < rows else masks[0]
-    return x[i], below, old[min(i, len(old) - 1)], new[min(i, len(new) - 1)], on_a, on_b
+    return x[i], old[min(i, len(old) - 1)], new[min(i, len(new) - 1)], below, x[i], on_a, on_b
 
 
 @compiled
@@ -151,7 +166,7 @@ def step(
     it, and leaves in ``seams`` what its last row owes the divergence of the next.
     """
     (height, width), bands = x.shape[1:], seams.shape[1]
-    masks, (above, down, across, next_a, next_b) = _rows(scratch, width, extent[1])
+    masks, (above, down, across, next_a, next_b) = work_rows(scratch, width, extent[1])
     for index in range(start, stop):
         p, band = divmod(index, bands)
         for j in range(width):
@@ -161,9 +176,9 @@ def step(
             k = min(i, before.shape[2] - 1)
             states = before[0, p, k], before[1, p, k], after[0, p, i], after[1, p, i]
             room = next_a, next_b, down, across
-            _step_row(isotropic, width, alpha[p], *(given + states + room))
+            step_row(isotropic, width, alpha[p], *(given + states + room))
             across[0] = across[width]
-            _divergence(width, above, down, across, rhs[p, i])
+            divergence(width, above, down, across, rhs[p, i])
             above, down = down, above
         seam = seams[p, (band + 1) % bands]
         for j in range(width):
@@ -171,10 +186,10 @@ def step(
 
 
 @compiled
-def join(rhs: Array, seams: Array) -> None:
+def join(rhs: Array, seams: Array, rows: int) -> None:
     for p in range(len(seams)):
         for band in range(seams.shape[1]):
-            row, seam = rhs[p, band * BAND], seams[p, band]
+            row, seam = rhs[p, band * rows], seams[p, band]
             for j in range(len(row)):
                 row[j] += seam[j]
 
@@ -201,7 +216,7 @@ def step_backward(
 ) -> None:
     """Work on a range of planes, adding to the gradients of the thresholds and of ``alpha``."""
     height, width = grad_rhs.shape[1:]
-    masks, (above, down, across, spare, moved) = _rows(scratch, width, extent[1])
+    masks, (above, down, across, spare, moved) = work_rows(scratch, width, extent[1])
     for p in range(start, stop):
         for row in range(-1, height):
             i = row if row >= 0 else height - 1
@@ -219,12 +234,12 @@ def step_backward(
                 moved,
             )
             sums = sums if row >= 0 else (spare, spare, spare)
-            _step_row_backward(
-                isotropic, width, alpha[p], *(given + states + grads + sums + (down, across))
+            step_row_backward(
+                isotropic, width, alpha[p], *(given + states + grads + (down, across) + sums)
             )
             if row >= 0:
                 across[0] = across[width]
-                _divergence(width, above, down, across, grad_x[p, i])
+                divergence(width, above, down, across, grad_x[p, i])
             above, down = down, above
         for j in range(width):
             grad_alpha[p] += moved[j] / alpha[p]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._backends.cuda import pointwise, variation
+from tvtorch._backends.portable import kernel_gradient as kernel_gradient
 from tvtorch._backends.portable import solve_backward as solve_backward
 from tvtorch._backends.portable import spectrum as spectrum
 from tvtorch._backends.portable import transfer as transfer
@@ -30,6 +31,7 @@ def solve(
     rho: Tensor,
     shift: Tensor,
     with_excess: bool,
+    _kernel: Tensor | None,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     images = [image for image in (rhs, offset, target) if image is not None]

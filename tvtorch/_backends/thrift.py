@@ -1,0 +1,44 @@
+"""Sparing a small job the wait for the compiler.
+
+Compiling takes ten seconds or more, once on each machine. Until then, a process takes the plain
+path for as long as that is the quicker way to its answers.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+
+import torch
+
+# In pixels times iterations, which the plain path takes about two seconds over.
+allowance = 8e7
+# In a small job, the groups of kernels that it has gone without.
+_spared: ContextVar[set[object] | None] = ContextVar("spared", default=None)
+_in_job = ContextVar("in_job", default=False)
+
+
+class NotCompiled(Exception):
+    """A kernel is not in the cache."""
+
+
+def job(work: float) -> AbstractContextManager[None]:
+    """Declare so many pixels times iterations. The outermost job counts."""
+    return nullcontext() if torch.compiler.is_compiling() or _in_job.get() else _job(work)
+
+
+def spared() -> set[object] | None:
+    """The groups that this job has gone without, or None if it is to compile what it needs."""
+    return _spared.get()
+
+
+@contextmanager
+def _job(work: float) -> Iterator[None]:
+    global allowance
+    groups: set[object] | None = set() if work <= allowance else None
+    tokens = _in_job.set(True), _spared.set(groups)
+    try:
+        yield
+    finally:
+        _in_job.reset(tokens[0])
+        _spared.reset(tokens[1])
+        allowance -= work if groups else 0
