@@ -39,6 +39,18 @@ print(sum(choice.kernels()._denoise_rows.stats.cache_hits.values()))
 """
 
 
+JOBS = """
+import torch, tvtorch
+from pathlib import Path
+from tvtorch._backends import thrift
+y = torch.rand(40, 40)
+first = tvtorch.denoise(y)
+print(len(list(Path("cache").rglob("*.nbc"))))
+thrift.allowance = 0
+print(float((tvtorch.denoise(y) - first).abs().max()), len(list(Path("cache").rglob("*.nbc"))))
+"""
+
+
 def python(code, folder, **environment):
     command = [sys.executable, "-c", code]
     variables = os.environ | environment
@@ -97,3 +109,11 @@ def test_a_cache_goes_stale_with_any_source_and_a_damaged_one_is_rebuilt(tmp_pat
         index.write_bytes(b"")
     assert loaded() == (0, True)
     assert not list(tmp_path.rglob("_taut_string*.nbi"))
+
+
+def test_a_small_job_on_a_new_machine_does_not_wait_for_the_compiler(tmp_path):
+    result = python(JOBS, tmp_path, NUMBA_CACHE_DIR="cache")
+    before, difference, after = map(float, result.stdout.split())
+    assert before == 0 < after
+    assert difference < 1e-3
+    assert "Warning" not in result.stderr

@@ -4,7 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from references import TEXTBOOK, close, pure, rand, shake
+from references import MODES, TEXTBOOK, close, pure, rand, shake
+from scipy import ndimage
 
 import tvtorch
 from tvtorch._backends.cpu import calls
@@ -53,6 +54,76 @@ def test_gradients(shape, options, create_graph):
     with pure():
         for actual, expected in zip(fused, gradients(), strict=True):
             close(actual, expected, 1e-8, 1e-7)
+
+
+@pytest.mark.parametrize("shape", [(17, 37), (46, 22), (101, 12), (11, 127), (66, 78)])
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+def test_the_transforms_of_any_length_are_scipys(shape, boundary):
+    """Without TV, the minimum is the inverse filter."""
+    kernel = tvtorch.kernels.gaussian(0.45, 3).double()
+    sharp = rand(*shape)
+    y = ndimage.convolve(sharp.numpy(), (kernel / kernel.sum()).numpy(), mode=MODES[boundary])
+    options = {"boundary": boundary, "gamma": 1e-12, "rho": 1e-6, "iterations": 30}
+    close(tvtorch.deconvolve(y, kernel, **options), sharp, 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(2, 19, 26), (5, 13, 18)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"noise": "poisson", "background": 0.1},
+        {"noise": "impulse", "boundary": "periodic"},
+        {"boundary": "reflect", "spacing": 1.5},
+        {"prior": "hessian"},
+        {"prior": "sparse", "saturation": 0.9},
+        {"tol": 1e-9, "tv": "anisotropic"},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:.*converge")
+def test_every_term_in_two_and_three_dimensions(shape, options):
+    ndim = 2 if shape[0] == 2 else 3
+    y, kernel = rand(*shape) + 0.1, tvtorch.kernels.gaussian([0.6] * ndim, 3).double()
+    options = options | {"ndim": ndim, "gamma": 0.02, "iterations": 6, "return_info": True}
+    if "spacing" in options:
+        options["spacing"] = (1.5, *[1.0] * (ndim - 1))
+    fused, info = tvtorch.deconvolve(y, kernel, **options)
+    with pure():
+        plain, expected = tvtorch.deconvolve(y, kernel, **options)
+    close(fused, plain, 1e-8)
+    close(info.residuals, expected.residuals, 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(2, 17, 22), (5, 9, 14)])
+@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_gradients_of_the_kernel_and_of_volumes(shape, boundary, create_graph):
+    ndim = 2 if shape[0] == 2 else 3
+    inputs = [value.requires_grad_() for value in (rand(*shape), rand(*[3] * ndim), rand() / 20)]
+
+    def gradients():
+        y, kernel, gamma = inputs
+        x = tvtorch.deconvolve(y, kernel, gamma=gamma, ndim=ndim, boundary=boundary, iterations=4)
+        first = torch.autograd.grad(x.sin().sum(), inputs, create_graph=create_graph)
+        return torch.autograd.grad(first[1].square().sum(), inputs) if create_graph else first
+
+    fused = gradients()
+    with pure():
+        for actual, expected in zip(fused, gradients(), strict=True):
+            close(actual, expected, 1e-7, 1e-6)
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic", "zero"])
+@pytest.mark.parametrize("solve", [tvtorch.deconvolve, tvtorch.kadmm])
+def test_variant_blur(solve, boundary):
+    y = rand(2, 37, 50)
+    grid = tvtorch.GridBlur(rand(2, 3, 5, 4), boundary=boundary)
+    for blur in (grid, tvtorch.KroneckerBlur.gaussian((37, 50), size=7, boundary=boundary)):
+        with torch.no_grad():
+            fused = solve(y, blur, noise_std=0.2, iterations=4)
+            with pure():
+                close(fused, solve(y, blur, noise_std=0.2, iterations=4), 1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, TEXTBOOK], ids=str)

@@ -181,7 +181,7 @@ def test_no_cache_goes_stale_after_a_step():
         layer(y).square().sum().backward()
         optimizer.step()
     fixed = kronecker(sigma=[widths.detach() for widths in layer.blur.sigma])
-    close(layer(y), tvtorch.deconvolve(y, fixed, gamma=0.01, iterations=3), 1e-4)
+    close(layer(y), TVDeconv(fixed, gamma=0.01, iterations=3)(y), 1e-4)
 
 
 def test_a_state_says_whether_gamma_is_automatic_and_fits_any_learn():

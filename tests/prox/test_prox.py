@@ -47,6 +47,16 @@ def test_tv1d_meets_the_optimality_conditions_with_ties(values, weight):
     close(sums[:-1][jumps != 0], -weight * jumps[jumps != 0])
 
 
+@pytest.mark.parametrize("weight", [0.01, 0.5, 300.0, 1e6])
+def test_tv1d_of_one_long_signal_meets_the_optimality_conditions(weight):
+    y = torch.randn(200_001).double().cumsum(0) / 30 + rand(200_001)
+    z = prox.tv1d(y, weight)
+    dual, jumps = (z - y).cumsum(0) / weight, z.diff()
+    assert dual.abs().max() < 1 + 1e-4
+    assert dual[-1].abs() < 1e-4
+    close(dual[:-1][jumps.abs() > 1e-7], jumps[jumps.abs() > 1e-7].sign(), 1e-4)
+
+
 def test_tv1d_in_parallel_equals_each_row_alone():
     y, weights = torch.rand(6, 4000), torch.rand(6)
     close(prox.tv1d(y, weights), torch.stack(list(map(prox.tv1d, y, weights))), 0)

@@ -35,15 +35,22 @@ def _fault(kernel: NDArray) -> str | None:
             f"sits on a background, which holds {min(median * kernel.size, 1):.0%} of its light. "
             "Subtract that, as tvtorch.kernels.from_measurement does."
         )
-    about_corner = about_centre = 0.0
-    for axis, side in enumerate(kernel.shape):
-        profile = np.abs(kernel).swapaxes(0, axis).reshape(side, -1).sum(1)
-        distance = np.abs(np.arange(side) - side // 2)
-        about_centre += profile @ distance**2
-        about_corner += profile @ np.fft.ifftshift(distance) ** 2
-    if about_corner < 0.44 * about_centre:
+    if _wraps(np.abs(kernel)):
         return (
             "has its centre in the corner, as an FFT wants it. Move that to index size // 2, as "
             "numpy.fft.fftshift does."
         )
     return None
+
+
+def _wraps(kernel: NDArray) -> bool:
+    """Whether the light gathers about the corner, or leans there and runs on across the edges."""
+    about_corner = about_centre = across_edges = across_middle = 0.0
+    for axis, side in enumerate(kernel.shape):
+        rows = kernel.swapaxes(0, axis).reshape(side, -1)
+        distance = np.abs(np.arange(side) - side // 2)
+        about_centre += rows.sum(1) @ distance**2
+        about_corner += rows.sum(1) @ np.fft.ifftshift(distance) ** 2
+        across_edges += np.minimum(rows[0], rows[-1]).sum()
+        across_middle += np.minimum(rows[(side - 1) // 2], rows[(side + 1) // 2]).sum()
+    return about_corner < (1 if across_edges > 5 * across_middle + 0.01 else 0.44) * about_centre

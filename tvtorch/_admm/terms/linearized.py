@@ -36,7 +36,6 @@ class Linearized:
         return (w, aw, *state), w.addcmul(self.blur.adjoint(rhs - aw), 1 / self.bound)
 
 
-@torch.no_grad()
 def norm_bound(absolute: Linear, plane: Tensor) -> Tensor:
     """At least ``‖A‖²``, from a map with the entries ``|A|``, by Collatz and Wielandt's ratio."""
     vector = torch.ones_like(plane)
