@@ -115,6 +115,7 @@ def test_gradients_of_the_kernel_and_of_volumes(shape, boundary, create_graph):
 
 
 @pytest.mark.parametrize("boundary", ["reflect", "periodic", "zero"])
+@pytest.mark.filterwarnings("ignore:A subspace")
 @pytest.mark.parametrize("solve", [tvtorch.deconvolve, tvtorch.kadmm])
 def test_variant_blur(solve, boundary):
     y = rand(2, 37, 50)

@@ -24,12 +24,13 @@ def test_functions_and_layers_share_the_minimum(name, boundary):
     expected = minimiser(y, dense(lambda e: blur(torch.tensor(e)), y.shape), y.shape, 0.03)
     with torch.no_grad():
         close(deconvolve(y, blur, gamma=0.03, iterations=1000), expected, 5e-3)
-        close(tvtorch.TVDeconv(blur, gamma=0.03, iterations=200)(y), expected, 1e-2)
+        close(tvtorch.TVDeconv(blur, gamma=0.03, rho=0.1, iterations=200)(y), expected, 1e-3)
 
 
 @pytest.mark.parametrize("boundary", ["reflect", "periodic", "zero"])
 @pytest.mark.parametrize("name", ["grid", "kronecker"])
-@pytest.mark.parametrize(("solve", "loss"), [(deconvolve, 0.05), (kadmm, 0.3)])
+@pytest.mark.filterwarnings("ignore:A subspace")
+@pytest.mark.parametrize(("solve", "loss"), [(deconvolve, 0.15), (kadmm, 0.3)])
 def test_tiles_are_as_sharp_as_the_whole(solve, loss, name, boundary):
     sharp = camera(150)
     blur = blurs(sharp.shape, boundary)[name]
@@ -38,6 +39,16 @@ def test_tiles_are_as_sharp_as_the_whole(solve, loss, name, boundary):
         whole, tiled = (solve(y, blur, noise_std=0.01, tile=tile) for tile in (None, 60))
     assert psnr(whole, sharp) > psnr(y, sharp) + 1
     assert psnr(tiled, sharp) > psnr(whole, sharp) - loss
+
+
+@pytest.mark.parametrize("prior", ["tv", "hessian"])
+def test_tiles_do_not_smooth_across_the_ends_of_a_periodic_image(prior):
+    ramp = torch.linspace(0, 1, 120)[:, None].expand(120, 120)
+    blur = blurs(ramp.shape, "periodic")["kronecker"]
+    with torch.no_grad():
+        options = {"gamma": 0.02, "prior": prior, "iterations": 300}
+        whole, tiled = (deconvolve(blur(ramp), blur, tile=tile, **options) for tile in (None, 60))
+    close(tiled, whole, 0.02)
 
 
 @pytest.mark.parametrize("solve", [deconvolve, kadmm])

@@ -45,6 +45,15 @@ class Tile(NamedTuple):
         """What it reads along the last axes."""
         return [range(span.start, span.stop) for span in self.spans[-ndim:]]
 
+    def off_seam(self, tensor: Tensor, before: int, after: int) -> Tensor:
+        """A cut tensor, with 0 on so many pixels either side of where the image's ends meet."""
+        for axis, (span, side) in enumerate(zip(self.spans, self.shape, strict=True)):
+            if span.start < 0 or span.stop > side:
+                places = torch.arange(span.start, span.stop, device=tensor.device) % side
+                clear = (places >= after) & (places < side - before)
+                tensor = tensor * along(clear, axis - len(self.spans))
+        return tensor
+
     def add(self, result: Tensor, part: Tensor) -> None:
         """Add the solved tile to the result, faded out where its neighbours fade in."""
         window = []

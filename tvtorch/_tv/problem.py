@@ -11,6 +11,9 @@ from tvtorch._inputs.tiles import Tile
 from tvtorch._tv.blur import Blur
 from tvtorch._tv.options import TVOptions
 
+# The pixels whose differences would join the two ends of an image, in a tile that wraps round.
+_ACROSS_SEAM = {"tv": (1, 0), "hessian": (1, 1), "sparse": (0, 0)}
+
 
 class Schedule(NamedTuple):
     """A parameter: its value or None for the automatic one, times each iteration's factor."""
@@ -57,12 +60,12 @@ class Parameters(NamedTuple):
     reported: Mapping[str, Tensor]  # In the user's units, by the names that `Info` has.
     rescales: bool = True  # Or else the offset is 0 and the scale 1.
 
-    def cut(self, tile: Tile) -> "Parameters":
+    def cut(self, tile: Tile, prior: str) -> "Parameters":
         return self._replace(
             offset=tile.cut(self.offset),
             scale=tile.cut(self.scale),
             data_weight=tile.cut(self.data_weight),
-            gamma=[tile.cut(value) for value in self.gamma],
+            gamma=[tile.off_seam(tile.cut(value), *_ACROSS_SEAM[prior]) for value in self.gamma],
             rho=[tile.cut(value) for value in self.rho],
             relaxation=[tile.cut(value) for value in self.relaxation],
         )
@@ -104,5 +107,5 @@ class Problem(NamedTuple):
             image=tile.cut(self.image),
             blur=blur,
             given=self.given.cut(tile),
-            calibrated=self.calibrated and self.calibrated.cut(tile),
+            calibrated=self.calibrated and self.calibrated.cut(tile, self.options.prior),
         )
