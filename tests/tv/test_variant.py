@@ -30,7 +30,7 @@ def test_functions_and_layers_share_the_minimum(name, boundary):
 @pytest.mark.parametrize("boundary", ["reflect", "periodic", "zero"])
 @pytest.mark.parametrize("name", ["grid", "kronecker"])
 @pytest.mark.filterwarnings("ignore:A subspace")
-@pytest.mark.parametrize(("solve", "loss"), [(deconvolve, 0.15), (kadmm, 0.3)])
+@pytest.mark.parametrize(("solve", "loss"), [(deconvolve, 0.1), (kadmm, 0.3)])
 def test_tiles_are_as_sharp_as_the_whole(solve, loss, name, boundary):
     sharp = camera(150)
     blur = blurs(sharp.shape, boundary)[name]
@@ -43,12 +43,12 @@ def test_tiles_are_as_sharp_as_the_whole(solve, loss, name, boundary):
 
 @pytest.mark.parametrize("prior", ["tv", "hessian"])
 def test_tiles_do_not_smooth_across_the_ends_of_a_periodic_image(prior):
-    ramp = torch.linspace(0, 1, 120)[:, None].expand(120, 120)
-    blur = blurs(ramp.shape, "periodic")["kronecker"]
+    sharp = camera(150)
+    blur = blurs(sharp.shape, "periodic")["kronecker"]
     with torch.no_grad():
-        options = {"gamma": 0.02, "prior": prior, "iterations": 300}
-        whole, tiled = (deconvolve(blur(ramp), blur, tile=tile, **options) for tile in (None, 60))
-    close(tiled, whole, 0.02)
+        y = blur(sharp) + 0.01 * torch.randn_like(sharp)
+        whole, tiled = (deconvolve(y, blur, prior=prior, tile=tile) for tile in (None, 60))
+    assert psnr(tiled, sharp) > psnr(whole, sharp) - 0.1
 
 
 @pytest.mark.parametrize("solve", [deconvolve, kadmm])

@@ -14,6 +14,8 @@ from tvtorch._tensors import along, check_count
 _PIXELS_PER_GROUP = 600_000
 # Neighbouring tiles are blended over this many pixels on each side of their border.
 _BLEND = 8
+# A prior must not join the ends of an image, but should still smooth along them.
+_AT_SEAM = 0.2
 
 
 class Span(NamedTuple):
@@ -46,12 +48,12 @@ class Tile(NamedTuple):
         return [range(span.start, span.stop) for span in self.spans[-ndim:]]
 
     def off_seam(self, tensor: Tensor, before: int, after: int) -> Tensor:
-        """A cut tensor, with 0 on so many pixels either side of where the image's ends meet."""
+        """A cut tensor, lessened on so many pixels either side of where the image's ends meet."""
         for axis, (span, side) in enumerate(zip(self.spans, self.shape, strict=True)):
             if span.start < 0 or span.stop > side:
                 places = torch.arange(span.start, span.stop, device=tensor.device) % side
                 clear = (places >= after) & (places < side - before)
-                tensor = tensor * along(clear, axis - len(self.spans))
+                tensor = tensor * along(torch.where(clear, 1, _AT_SEAM), axis - len(self.spans))
         return tensor
 
     def add(self, result: Tensor, part: Tensor) -> None:

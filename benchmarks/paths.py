@@ -1,0 +1,130 @@
+"""Every path against the default call, how variant blur scales, and the first call on a machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from common import best_times, camera, in_fresh_process, noise, parser, peak_growth, shake, table
+
+import tvtorch
+from tvtorch import deconvolve, kernels
+
+Job = Callable[[], object]
+
+FIRST_CALL = """
+import time, torch
+start = time.perf_counter()
+import tvtorch
+tvtorch.deconvolve(torch.rand(512, 512), tvtorch.kernels.disk(6))
+print(time.perf_counter() - start)
+"""
+
+
+def over(job: Job, base: Job) -> str:
+    times = best_times({"job": job, "base": base})
+    return f"{times['job'] / times['base']:.1f}"
+
+
+@torch.no_grad()
+def options() -> list[list[object]]:
+    """Forty iterations, on about as many pixels."""
+    y, stack, kernel = torch.rand(3, 498, 498) + 0.1, torch.rand(52, 100, 100) + 0.1, shake(13)
+    image = partial(deconvolve, y, blur=kernel, iterations=40)
+    volume = partial(deconvolve, stack, kernels.gaussian((2, 1.5, 1.5), 13), ndim=3, iterations=40)
+    photons = {"noise": "poisson", "bounds": (0, None)}
+    jobs = {
+        "Photon noise and bounds": partial(image, **photons),
+        "Impulse noise": partial(image, noise="impulse"),
+        "Saturation": partial(image, saturation=1.0),
+        "Colour TV": partial(image, tv="color"),
+        "The Hessian": partial(image, prior="hessian"),
+        "The 1-norm and a background": partial(image, prior="sparse", background=0.1),
+        "Reflecting, by DCT": partial(image, blur=kernels.disk(6), boundary="reflect"),
+        "Periodic, with a side of 2 · 3 · 83": partial(image, boundary="periodic"),
+        "`tol` and `return_info`": partial(image, tol=1e-9, return_info=True),
+        "A volume": volume,
+        "A volume, photon noise and bounds": partial(volume, **photons),
+    }
+    return [[name, over(job, image)] for name, job in jobs.items()]
+
+
+def variant_jobs(side: int, tile: int | None = None) -> dict[str, Job]:
+    sharp = camera().repeat(side // 512, side // 512)
+    grid = tvtorch.GridBlur(torch.stack([shake(17, n) for n in range(16)]).view(4, 4, 17, 17))
+    lens = tvtorch.KroneckerBlur.gaussian(sharp.shape, profile="corners")
+    solves = {
+        "A kernel": (deconvolve, tvtorch.Convolution(shake(13), "reflect")),
+        "`GridBlur`": (deconvolve, grid),
+        "`KroneckerBlur`": (deconvolve, lens),
+        "`kadmm`": (tvtorch.kadmm, lens),
+    }
+    return {
+        name: partial(
+            solve,
+            blur(sharp) + noise(sharp, 0.01),
+            blur.kernel if name == "A kernel" else blur,
+            noise_std=0.01,
+            tile=tile,
+        )
+        for name, (solve, blur) in solves.items()
+    }
+
+
+@torch.no_grad()
+def variant() -> list[list[object]]:
+    jobs = variant_jobs(512)
+    base = jobs.pop("A kernel")
+    return [[f"{name}, a whole call", over(job, base)] for name, job in jobs.items()]
+
+
+def training() -> list[list[object]]:
+    def step(y: torch.Tensor, kernel: torch.Tensor, **more: object) -> Job:
+        layer = tvtorch.TVDeconv(kernel, iterations=10, ndim=kernel.ndim, **more)
+        return lambda: layer(y).square().mean().backward()
+
+    images = partial(step, torch.rand(8, 3, 128, 128), shake(13))
+    volume = step(torch.rand(44, 84, 84), kernels.gaussian((2, 1.5, 1.5), 13))
+    return [
+        ["A training step that learns the kernel", over(images(learn=("gamma", "blur")), images())],
+        ["A training step on a volume", over(volume, images())],
+    ]
+
+
+@torch.no_grad()
+def megabytes(name: str, side: int, tile: int | None) -> float:
+    variant_jobs(512)[name]()
+    return peak_growth(variant_jobs(side, tile)[name])
+
+
+@torch.no_grad()
+def scaling() -> None:
+    rows: dict[str, list[object]] = {}
+    for side, tile in ((1024, None), (4096, None), (4096, 1024)):
+        for name, job in variant_jobs(side, tile).items():
+            seconds = best_times({"": job}, 1)[""]
+            peak = in_fresh_process(megabytes, name, side, tile)
+            rows.setdefault(name, [name]).append(f"{1e6 * seconds / side**2:.2f}, {peak:.0f}")
+    table(["µs a pixel, and MB", "1024²", "4096²", "4096², `tile=1024`"], list(rows.values()))
+
+
+def first_call() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        seconds = float(
+            subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=environment)
+        )
+    print(f"With an empty cache, 512 × 512 is restored {seconds:.1f} s after `import torch`.\n")
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--scaling", action="store_true", help="which takes ten minutes")
+    if arguments.parse_args().scaling:
+        scaling()
+    else:
+        table(["Path", "Time over the default's"], options() + variant() + training())
+        first_call()
