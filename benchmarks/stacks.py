@@ -1,7 +1,8 @@
 """The time to equal error on a stack, against each Richardson-Lucy that pip installs for the CPU.
 
-Each peer has a mirrored margin, and stops at its least error. The time of `deconvolve` is for the
-fewest iterations that reach that error, with its automatic gamma.
+The peers have a mirrored margin, and stop where scikit-image's error is least. The other two score
+worse as called here, and are credited with that error all the same. The time of `deconvolve` is for
+the fewest iterations that reach it, with the automatic gamma.
 """
 
 import logging
@@ -21,7 +22,6 @@ import tvtorch
 
 PSF = tvtorch.kernels.gaussian((2.5, 1.5, 1.5))
 COUNTS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128)
-Method = Callable[[Tensor, int], Tensor]
 
 
 def redlionfish(y: np.ndarray, n: int) -> np.ndarray:
@@ -41,11 +41,13 @@ def skimage(y: np.ndarray, n: int) -> np.ndarray:
         return richardson_lucy(y, PSF.numpy(), num_iter=n, clip=False)
 
 
+PEERS = (redlionfish, sdeconv, skimage)
+
+
 def with_margin(peer: Callable[[np.ndarray, int], object], y: Tensor, n: int) -> Tensor:
     padded = np.pad(y.numpy(), [(taps // 2,) * 2 for taps in PSF.shape], "symmetric")
     inside = tuple(slice(taps // 2, -(taps // 2)) for taps in PSF.shape)
-    x = torch.as_tensor(peer(padded, n))[inside]
-    return x * y.mean() / x.mean()
+    return torch.as_tensor(peer(padded, n))[inside]
 
 
 def ours(y: Tensor, n: int) -> Tensor:
@@ -61,30 +63,20 @@ def best_count(score: Callable[[int], float]) -> tuple[float, int]:
     return best
 
 
-def compare(peak: float) -> list[list[object]]:
+def compare(peak: float) -> list[object]:
     sharp, blurred = photograph(peak * cells((64, 128, 128)), PSF)
-    y, rows = torch.poisson(blurred, torch.Generator().manual_seed(0)), []
-
-    def score(method: Method, n: int) -> float:
-        return psnr(method(y, n), sharp, peak)
-
-    for peer in (redlionfish, sdeconv, skimage):
-        method = partial(with_margin, peer)
-        target, theirs = best_count(partial(score, method))
-        mine = next(n for n in COUNTS if score(ours, n) >= target)
-        times = best_times(
-            {"ours": partial(ours, y, mine), "theirs": partial(method, y, theirs)}, 3
-        )
-        ratio = f"{times['theirs'] / times['ours']:.1f}"
-        rows.append([f"{peak:.0f}", peer.__name__, f"{target:.2f}", theirs, mine, ratio])
-    return rows
+    y = torch.poisson(blurred, torch.Generator().manual_seed(0))
+    target, theirs = best_count(lambda n: psnr(with_margin(skimage, y, n), sharp, peak))
+    mine = next(n for n in COUNTS if psnr(ours(y, n), sharp, peak) >= target)
+    jobs = {peer.__name__: partial(with_margin, peer, y, theirs) for peer in PEERS}
+    times = best_times({"ours": partial(ours, y, mine), **jobs}, 3)
+    ratios = (f"{times[name] / times['ours']:.1f}" for name in jobs)
+    return [f"{peak:.0f}", f"{target:.2f}", theirs, mine, *ratios]
 
 
 if __name__ == "__main__":
     parser(__doc__).parse_args()
     logging.disable()
     with torch.no_grad():
-        table(
-            ["Photons at the peak", "Peer", "Its best dB", "Its iterations", "Ours", "Ratio"],
-            compare(30) + compare(300),
-        )
+        header = ["Photons at the peak", "dB", "Their iterations", "Ours"]
+        table([*header, *(peer.__name__ for peer in PEERS)], [compare(30), compare(300)])
