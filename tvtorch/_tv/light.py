@@ -15,23 +15,27 @@ from tvtorch._tv.problem import Problem
 _NEGLIGIBLE = 0.005
 # Surplus light is noise that the background cut off on one side, for which stars should not pay.
 _LEAST_GAIN = 0.96
+# A smoothing prior takes most from the margin round the frame, which the inside need not repay.
+_MOST_FROM_MARGIN = 1.03
 
 
-def light_sums(problem: Problem, blurred: Tensor) -> Tensor:
-    """The light above the background that was seen, and that of a solution, on a first axis."""
+def light_sums(problem: Problem, blurred: Tensor, x: Tensor) -> Tensor:
+    """The light above the background, on a first axis: as seen, and in a solution's two forms."""
     image, background = like(problem.image, blurred), problem.given.background
     counted, saturation = image.new_ones((), dtype=torch.bool), problem.options.saturation
     counted = counted if problem.weights is None else problem.weights > 0
     counted = counted if saturation is None else counted & (image < saturation)
-    lights = (v if background is None else v - background for v in (image, blurred))
+    forms = image, blurred, blurred if problem.options.prior == "sparse" else x
+    lights = (v if background is None else v - background for v in forms)
     return torch.stack(
         [v.where(counted, 0).sum(last(problem.blur.ndim), keepdim=True) for v in lights]
     )
 
 
 def gain_of(sums: Tensor) -> Tensor:
-    seen, kept = sums
+    seen, kept, inside = sums
     ratio = torch.where((seen > 0) & (kept > 0), divide(seen, kept), 1).clamp(_LEAST_GAIN, 4)
+    ratio = (ratio / divide(inside, kept).clamp(1, _MOST_FROM_MARGIN)).maximum(ratio.clamp_max(1))
     return 1 + F.softshrink(ratio - 1, _NEGLIGIBLE)
 
 

@@ -21,12 +21,15 @@ from tvtorch._tv.build import build, usual_iterations
 from tvtorch._tv.calibration import calibrate
 from tvtorch._tv.light import amplified, gain_of, light_sums
 from tvtorch._tv.problem import Problem, Schedule
+from tvtorch._tv.shapes import is_point_like, is_solid, is_thick
 
 _SAMPLE_SIDES = ((20_000,), (192, 192), (40, 56, 56))
 _HELD_OUT = 0.15
 _STEP, _MOST_STEPS = 3.0, 5
 # By how many standard errors the held-out pixels must favour a prior that the shapes do not.
-_CERTAIN = 3.0
+_CERTAIN, _CERTAIN_OF_POINTS = 3.0, 8.0
+# Factors on gamma in a stack. That for thin objects applies in full only well below this TV gamma.
+_FOR_THICK, _FOR_THIN, _DIM_GAMMA = 1.7, 0.25, 0.008
 # The power of the brightness by which gamma falls, its floor, and its smoothing in pixels.
 _RELIEF = {"tv": 0.0, "hessian": 0.75, "sparse": 0.0}
 _FLOOR, _PILOT = 0.1, 1.5
@@ -54,6 +57,7 @@ class _Trial(NamedTuple):
     choice: Choice
     losses: Tensor  # Of each held-out pixel.
     x: Tensor
+    blurred: Tensor
 
 
 @torch.no_grad()
@@ -67,11 +71,25 @@ def choose(problem: Problem) -> Choice:
     level = max(float(_brightness(sample).mean()), 1e-30)
     tv, hessian = (_best_gamma(seen, weights * held, prior, level) for prior in ("tv", "hessian"))
     # The blur hides most of what tells these two apart, so the objects' shape has the first say.
-    best, other = (tv, hessian) if _is_solid(hessian.x, sample) else (hessian, tv)
+    best, other = (tv, hessian) if is_solid(hessian.x, sample) else (hessian, tv)
     best = other if _surely_better(other, best) else best
     if problem.options.tv != "color":
-        best = min(best, _best_gamma(seen, weights * held, "sparse", level, best), key=_score)
-    return best.choice
+        # A smooth prior predicts the sky better, while nearly all of its error is in the stars.
+        points = is_point_like(hessian.x, hessian.blurred, sample)
+        sparse = _best_gamma(seen, weights * held, "sparse", level, None if points else best)
+        doubt = _CERTAIN_OF_POINTS if points else 0
+        if _surely_better(sparse, best, -doubt):
+            return sparse.choice
+    return best.choice._replace(gamma=best.choice.gamma * _factor_in_depth(tv, best, sample))
+
+
+def _factor_in_depth(tv: _Trial, best: _Trial, problem: Problem) -> float:
+    """A stack's blur hides so much that its best prediction is not quite its best picture."""
+    if problem.blur.ndim < 3 or problem.options.noise != "poisson":
+        return 1
+    if is_thick(tv.x, problem):
+        return _FOR_THICK if best is tv else 1
+    return min(max(math.sqrt(tv.choice.gamma / _DIM_GAMMA), _FOR_THIN), 1)
 
 
 def _best_gamma(
@@ -106,8 +124,8 @@ def _trial(choice: Choice, seen: Problem, held: Tensor) -> _Trial:
     problem = calibrate(choice.applied(seen))
     splitting = build(problem, problem.loop.count(usual_iterations(problem)))
     x = unroll(splitting.stages, splitting.start)
-    v, y = splitting.to_blurred(x), like(problem.image, x)
-    v = amplified(v, gain_of(light_sums(problem, v)), problem.given.background)
+    blurred, y = splitting.to_blurred(x), like(problem.image, x)
+    v = amplified(blurred, gain_of(light_sums(problem, blurred, blurred)), problem.given.background)
     noise, saturation = problem.options.noise, problem.options.saturation
     counted = (held > 0) & (y < (math.inf if saturation is None else saturation))
     v, y, weights = (values[counted].cpu().double() for values in (v, y, held))
@@ -116,20 +134,11 @@ def _trial(choice: Choice, seen: Problem, held: Tensor) -> _Trial:
         losses = v - y * v.log()
     else:
         losses = (v - y).abs() if noise == "impulse" else (v - y).square()
-    return _Trial(choice, weights * losses, splitting.to_image(x))
+    return _Trial(choice, weights * losses, splitting.to_image(x), blurred)
 
 
 def _score(trial: _Trial) -> float:
     return float(trial.losses.sum().nan_to_num(math.inf, math.inf))
-
-
-def _is_solid(x: Tensor, problem: Problem) -> bool:
-    """Whether the objects have flat tops. The ratio is 1 for those, and less for a thread's."""
-    light = x if problem.given.background is None else x - problem.given.background
-    light = (light - light.flatten().kthvalue(light.numel() // 10 + 1).values).clamp_min(0)
-    light = light / light.max()
-    ratio = light.square().mean().square() / (light.mean() * (light**3).mean())
-    return bool(ratio > 0.02 + 0.75 ** (max(problem.blur.ndim - 1, 1) / 2))
 
 
 def _brightness(problem: Problem) -> Tensor:

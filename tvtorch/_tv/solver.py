@@ -69,7 +69,7 @@ def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
         result = image.new_zeros(image.shape, dtype=working_dtype(image))
     if problem.keeps_light:
         ndim = problem.blur.ndim
-        sums = image.new_zeros(2, *image.shape[:-ndim], *[1] * ndim, dtype=working_dtype(image))
+        sums = image.new_zeros(3, *image.shape[:-ndim], *[1] * ndim, dtype=working_dtype(image))
     with loop.bar(iterations * len(parts)) as tick:
         for tile in parts:
             part = problem.cut(tile) if len(parts) > 1 else problem
@@ -81,7 +81,7 @@ def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
                 x = solution(stages, start, problem.options.backward)
             if problem.keeps_light:
                 own = (slice(None), *(slice(*span.own) for span in tile.spans[:-ndim]))
-                sums[own] += light_sums(part, to_blurred(x))
+                sums[own] += light_sums(part, to_blurred(x), to_image(x))
             if len(parts) > 1:
                 tile.add(result, to_image(x))
             else:
