@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
-from typing import Any, TypeVar
+from functools import lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -152,3 +153,17 @@ def check_range(
         found = high if low_is_fine else low
         kind = "negative value " if found < 0 else "value "
         raise ValueError(f"{name} has the {kind}{found:g}. Give finite values {wanted}.")
+
+
+def untraced_by_old_dynamo(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compile` in 2.9 fails on the solvers' named tuples, so there they run eagerly."""
+    if torch.__version__ >= "2.14":
+        return function
+
+    @wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
+        # Disabling imports the compiler, which only its users should wait for.
+        tracing = torch.compiler.is_dynamo_compiling()
+        return (torch.compiler.disable(function) if tracing else function)(*arguments, **options)
+
+    return wrapper

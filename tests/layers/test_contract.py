@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -161,7 +162,7 @@ def test_export(name):
 def test_compile_as_one_graph(device, make, backend):
     torch.compiler.reset()
     layer = make().to(device)
-    whole = torch.__version__ >= "2.14"  # 2.9 cannot trace the properties of a named tuple.
+    whole = torch.__version__ >= "2.14"
     compiled = torch.compile(layer, fullgraph=whole, backend=backend)
     for shape in [(2, 16, 24), (3, 20, 17)][: 1 if backend == "inductor" else 2]:
         y = torch.rand(shape, device=device)
@@ -172,6 +173,20 @@ def test_compile_as_one_graph(device, make, backend):
             1e-3,
             1e-3,
         )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tvtorch.KADMM(kronecker(), iterations=2, order=3),
+        lambda: partial(tvtorch.DeconvNet(stages=1, width=8), blur=shake(5)),
+    ],
+)
+def test_the_other_layers_run_in_a_compiled_model(make):
+    torch.compiler.reset()
+    layer, y = make(), torch.rand(SHAPE)
+    close(torch.compile(lambda x: layer(x), backend="eager")(y), layer(y), 1e-4)
 
 
 def test_no_cache_goes_stale_after_a_step():

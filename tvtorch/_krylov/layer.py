@@ -10,6 +10,7 @@ from tvtorch._inputs.checks import check_shape
 from tvtorch._inputs.containers import Container
 from tvtorch._krylov import solver
 from tvtorch._layers.base import SolverLayer, positive, precise, summary
+from tvtorch._tensors import untraced_by_old_dynamo
 from tvtorch._types import Backward, BlurLike, Bounds, Callback, ImageT, Regularizer, Scalar
 
 
@@ -104,6 +105,7 @@ class KADMM(SolverLayer):
         noise_std: Scalar | None = None,
         return_info: bool,
     ) -> ImageT | tuple[ImageT, Info]: ...
+    @untraced_by_old_dynamo
     def forward(
         self,
         image: ImageT,

@@ -23,7 +23,15 @@ from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._operators.kernel import check_kernel, fitted, kernel_ndim
-from tvtorch._tensors import as_tensor, check_count, check_range, full_precision, like, readable
+from tvtorch._tensors import (
+    as_tensor,
+    check_count,
+    check_range,
+    full_precision,
+    like,
+    readable,
+    untraced_by_old_dynamo,
+)
 from tvtorch._types import (
     Array,
     ImageT,
@@ -77,6 +85,7 @@ class DeconvNet(storage.Storable):
         """The network with the weights inside the package, or with those in this file."""
         return storage.load(_WEIGHTS if path is None else path, cls)
 
+    @untraced_by_old_dynamo
     def forward(
         self,
         image: ImageT,

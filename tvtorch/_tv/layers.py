@@ -13,7 +13,7 @@ from tvtorch._layers.base import SolverLayer, listed, positive, precise, summary
 from tvtorch._layers.storage import Storable
 from tvtorch._operators.differences import PRIORS
 from tvtorch._operators.kernel import Kernel
-from tvtorch._tensors import check_choice, check_range, like, readable
+from tvtorch._tensors import check_choice, check_range, like, readable, untraced_by_old_dynamo
 from tvtorch._tv.accept import unwrap
 from tvtorch._tv.blur import blur_ndim
 from tvtorch._tv.calibration import RELAXATION
@@ -141,6 +141,7 @@ class _TVLayer(SolverLayer, Storable):
         options = self._options.stated() | {"backward": None}
         return ", ".join([*parts, listed(options), super().extra_repr()])
 
+    @untraced_by_old_dynamo
     def _solve(
         self,
         image: Any,
