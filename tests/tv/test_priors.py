@@ -203,6 +203,17 @@ def test_stars_of_a_thousand_times_the_sky_keep_their_light_and_have_no_rings():
     close(fluxes, scene[12::24, 12::24], 250, 0.03)
 
 
+def test_faint_stars_on_a_nebula_are_taken_as_points_and_gain_no_light():
+    scene, psf = torch.zeros(120, 120), kernels.moffat(3.0, size=15)
+    scene[12:-8:12, 12:-8:12] = 60 * torch.linspace(0.04, 1, 81).view(9, 9) ** -1.7
+    scene += 12 * kernels.gaussian(15.0, 120) / kernels.gaussian(15.0, 120).max()
+    y = exposure(scene, psf, 100)
+    options = {"noise": "poisson", "prior": "auto", "background": 100}
+    x, info = tvtorch.deconvolve(y, psf, return_info=True, **options)
+    assert info.prior == "sparse"
+    close((x - 100).sum(), (y - 100).sum(), 0, 0.03)
+
+
 @pytest.mark.parametrize("noise", ["poisson", "gaussian"])
 def test_each_image_gets_its_own_prior(noise):
     blocks = torch.nn.functional.interpolate((torch.rand(1, 1, 6, 6) > 0.5).float(), 96)[0, 0]

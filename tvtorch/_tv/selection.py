@@ -26,6 +26,7 @@ from tvtorch._tv.shapes import is_point_like, is_solid, is_thick
 _SAMPLE_SIDES = ((20_000,), (192, 192), (40, 56, 56))
 _HELD_OUT = 0.15
 _STEP, _MOST_STEPS = 3.0, 5
+_LEAST_GAIN = 0.98
 # By how many standard errors the held-out pixels must favour a prior that the shapes do not.
 _CERTAIN, _CERTAIN_OF_POINTS = 3.0, 8.0
 # Factors on gamma in a stack. That for thin objects applies in full only well below this TV gamma.
@@ -41,6 +42,7 @@ class Choice(NamedTuple):
     prior: str
     gamma: float
     level: float
+    stiffness: float = 1.0  # A factor on the automatic rho.
 
     def gamma_map(self, problem: Problem) -> Tensor:
         if not _RELIEF[self.prior]:
@@ -50,6 +52,8 @@ class Choice(NamedTuple):
 
     def applied(self, problem: Problem) -> Problem:
         given = problem.given._replace(gamma=Schedule(self.gamma_map(problem)))
+        if given.rho.value is None:
+            given = given._replace(rho=Schedule(None, [self.stiffness]))
         return problem._replace(options=replace(problem.options, prior=self.prior), given=given)
 
 
@@ -58,6 +62,7 @@ class _Trial(NamedTuple):
     losses: Tensor  # Of each held-out pixel.
     x: Tensor
     blurred: Tensor
+    gain: float
 
 
 @torch.no_grad()
@@ -79,8 +84,16 @@ def choose(problem: Problem) -> Choice:
         sparse = _best_gamma(seen, weights * held, "sparse", level, None if points else best)
         doubt = _CERTAIN_OF_POINTS if points else 0
         if _surely_better(sparse, best, -doubt):
-            return sparse.choice
+            return _settled(sparse, seen, weights * held).choice
     return best.choice._replace(gamma=best.choice.gamma * _factor_in_depth(tv, best, sample))
+
+
+def _settled(sparse: _Trial, seen: Problem, held: Tensor) -> _Trial:
+    """The rho that lets a bright star grow leaves a faint field restless, which shows as light."""
+    while sparse.gain < _LEAST_GAIN and sparse.choice.stiffness < _STEP**2:
+        stiffer = sparse.choice._replace(stiffness=_STEP * sparse.choice.stiffness)
+        sparse = _trial(stiffer, seen, held)
+    return sparse
 
 
 def _factor_in_depth(tv: _Trial, best: _Trial, problem: Problem) -> float:
@@ -125,7 +138,8 @@ def _trial(choice: Choice, seen: Problem, held: Tensor) -> _Trial:
     splitting = build(problem, problem.loop.count(usual_iterations(problem)))
     x = unroll(splitting.stages, splitting.start)
     blurred, y = splitting.to_blurred(x), like(problem.image, x)
-    v = amplified(blurred, gain_of(light_sums(problem, blurred, blurred)), problem.given.background)
+    gain = gain_of(light_sums(problem, blurred, blurred))
+    v = amplified(blurred, gain, problem.given.background)
     noise, saturation = problem.options.noise, problem.options.saturation
     counted = (held > 0) & (y < (math.inf if saturation is None else saturation))
     v, y, weights = (values[counted].cpu().double() for values in (v, y, held))
@@ -134,7 +148,7 @@ def _trial(choice: Choice, seen: Problem, held: Tensor) -> _Trial:
         losses = v - y * v.log()
     else:
         losses = (v - y).abs() if noise == "impulse" else (v - y).square()
-    return _Trial(choice, weights * losses, splitting.to_image(x), blurred)
+    return _Trial(choice, weights * losses, splitting.to_image(x), blurred, float(gain.min()))
 
 
 def _score(trial: _Trial) -> float:
