@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.cells import cell_kernels
 from tvtorch._photo.blind.search import WIDEST, search, stays_sharp
+from tvtorch._photo.blind.support import covariance
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
@@ -53,7 +54,8 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
         if (other := search(flat, size)).gain > found.gain + _GAIN_ERROR:
             shot, found = flat, other
     kernel = found.kernel
-    if _greatest_variance(kernel) < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
+    greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
+    if greatest_variance < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
         return _unblurred(shot, 0, "looks sharp already")
     confidence = 1 / (1 + math.exp(min((_LEAST_GAIN - found.gain) / _GAIN_ERROR, 50)))
     if confidence < SURE:
@@ -72,10 +74,3 @@ def _is_blank(shot: Shot) -> bool:
     """Whether the means of blocks differ by little more than their noise."""
     means = F.avg_pool2d(shot.image, 4)
     return bool(means.max() - means.min() < 3 * shot.noise)
-
-
-def _greatest_variance(kernel: Tensor) -> float:
-    """In square pixels, along the direction in which the kernel is widest."""
-    weights = kernel[0, 0].cpu()
-    places = torch.cartesian_prod(*(torch.arange(side) for side in weights.shape)).to(weights)
-    return float(torch.linalg.eigvalsh(places.T.cov(correction=0, aweights=weights.flatten()))[-1])

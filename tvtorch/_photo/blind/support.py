@@ -61,3 +61,10 @@ def in_one_window(kernels: list[Tensor]) -> Tensor:
     height, width = (max(k.shape[axis] for k in kernels) for axis in (-2, -1))
     pads = ([(width - k.shape[-1]) // 2] * 2 + [(height - k.shape[-2]) // 2] * 2 for k in kernels)
     return torch.cat([F.pad(k, pad) for k, pad in zip(kernels, pads, strict=True)])
+
+
+def covariance(kernel: Tensor) -> Tensor:
+    """Of the first kernel, in square pixels, on the host."""
+    weights = kernel[0, 0].cpu()
+    places = torch.cartesian_prod(*(torch.arange(side) for side in weights.shape)).to(weights)
+    return places.T.cov(correction=0, aweights=weights.flatten())
