@@ -30,7 +30,8 @@ _STEPS = 5
 # The regret that needs no other start.
 _CONTENT = 0.12
 # A wide kernel can take up the scene's own shapes, so the logarithm of its width counts as regret.
-_WIDTH_PENALTY = 0.15
+# Below the free width it does not, or a search that had shrunk to one pixel would win.
+_WIDTH_PENALTY, _FREE_WIDTH = 0.3, 6.0
 _MIRRORS = ((), (-2, -1), (-2,), (-1,))
 
 Mirror = tuple[int, ...]
@@ -81,7 +82,7 @@ def search(shot: Shot, size: int | None) -> Found:
 
 
 def _log_width(kernel: Tensor) -> float:
-    return math.log(float(covariance(kernel).trace()) + 1e-3) / 2
+    return math.log(max(float(covariance(kernel).trace().sqrt()), _FREE_WIDTH))
 
 
 def _descent(shot: Shot, levels: range, widest: int, kernel: Tensor | None, late: bool) -> Found:
