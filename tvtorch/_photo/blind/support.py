@@ -12,6 +12,8 @@ from tvtorch.kernels import gaussian
 # The share of the light that may lie beyond each side of the support.
 _TAIL = 0.002
 _HEDGE = 0.55
+# By how many pixels a kernel may move to meet another.
+_SLACK = 5
 
 
 def normalized(kernel: Tensor) -> Tensor:
@@ -55,6 +57,26 @@ def thinned(kernel: Tensor) -> Tensor:
     for _ in range(15):
         thin = thin * F.conv2d(kernel / (F.conv2d(thin, hedge, padding=2) + 1e-9), hedge, padding=2)
     return normalized(thin)
+
+
+def registered(kernels: Tensor, models: Tensor) -> tuple[Tensor, Tensor]:
+    """Each kernel where it is most like its model, to a quarter pixel, and their cosine there.
+
+    A faint tail moves a centre of mass, and cells that were centred apart would warp the picture.
+    """
+    sides = kernels.shape[-2:]
+    smooth = like(gaussian(1.0, 5), kernels)[None, None]
+    own, model = (F.conv2d(k, smooth, padding=2) for k in (kernels, models))
+    own, model = (k / k.square().sum((-2, -1), keepdim=True).sqrt() for k in (own, model))
+    scores = F.conv2d(own.transpose(0, 1), model, padding=_SLACK, groups=len(own)).transpose(0, 1)
+    scores = F.interpolate(scores, 8 * _SLACK + 1, mode="bicubic", align_corners=True)
+    likeness, place = scores.flatten(1).max(1)
+    shifts = torch.stack([place % (8 * _SLACK + 1), place // (8 * _SLACK + 1)], 1) / 4 - _SLACK
+    identity = like(torch.eye(2, 3), kernels).expand(len(own), 2, 3)
+    grid = F.affine_grid(identity, list(kernels.shape), align_corners=False)
+    grid = grid + (2 * shifts / kernels.new_tensor(sides[::-1]))[:, None, None]
+    moved = F.grid_sample(kernels, grid, "bicubic", align_corners=False)
+    return normalized(moved.clamp_min(0) + 1e-12), likeness
 
 
 def in_one_window(kernels: list[Tensor]) -> Tensor:
