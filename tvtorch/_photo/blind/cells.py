@@ -1,7 +1,6 @@
 """A kernel for each cell of the frame, since a camera that turns blurs each part differently."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind.network import KernelNet
@@ -16,8 +15,8 @@ _LEAST_CELL, _REGION = 140, 224
 _LEVELS = (4, 3, 3, 2, 2, 1, 1, 0, 0)
 # By how much the cells' own kernels must lower the mean regret.
 _WORTHWHILE = 0.15
-# A cell's kernel is so like the shared one, and its edges have so much of the mean strength.
-_LEAST_LIKENESS, _LEAST_EDGES = 0.5, 0.6
+# The cosine between a cell's kernel and the shared one.
+_LEAST_LIKENESS = 0.5
 
 
 def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
@@ -47,20 +46,11 @@ def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     own, shared = in_one_window([centred(thinned(own), 1, widest), shared]).chunk(2)
     own, likeness = registered(own, shared)
     # A cell of sky finds a kernel too, but one that has little to do with the blur.
-    edges = _edge_strength(cells.image)
-    credible = (likeness > _LEAST_LIKENESS) & (edges > _LEAST_EDGES * edges.mean())
-    lead = (before - step.regret) * credible
+    lead = (before - step.regret) * (likeness > _LEAST_LIKENESS)
     if lead.mean() < _WORTHWHILE:
         return None
     chosen = torch.where(lead.view(-1, 1, 1, 1) > 0, own, shared)
     return chosen.view(rows, columns, *own.shape[-2:])
-
-
-def _edge_strength(images: Tensor) -> Tensor:
-    """Each image's, along its weaker axis."""
-    coarse = F.avg_pool2d(images, 4)
-    across, down = (coarse.diff(dim=axis).square().mean((1, 2, 3)) for axis in (-1, -2))
-    return across.minimum(down).sqrt()
 
 
 def _cell(shot: Shot, row: int, column: int, rows: int, columns: int, taps: int) -> Shot:
