@@ -1,5 +1,6 @@
 """`DeconvNet`."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -44,8 +45,6 @@ _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
 # The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
 _LOW_NOISE = 0.006
-# A pixel takes as long as so many iterations of TV.
-_WORK = 150
 _WIDEST_KERNEL = 55
 
 
@@ -117,7 +116,8 @@ class DeconvNet(storage.Storable):
             check_kernel(kernel, 2)
             warn_if_misread(kernel, 2)
             check_range("noise_std", noise, zero=True)
-        with container.recording(), thrift.job(_WORK * y.numel()):
+        # The network amplifies rounding, so a stored one has to take the same path on every call.
+        with container.recording(), thrift.job(math.inf):
             return container.wrap(
                 self._restore_tiles(y, kernel, noise, tile, correct_kernel, checking)
             )
