@@ -10,6 +10,7 @@ from scipy import ndimage
 import tvtorch
 from tvtorch._backends.cpu import calls
 from tvtorch._backends.cpu import threads as _threads
+from tvtorch._net.cpu import calls as net_calls
 
 OPTIONS = [{}, TEXTBOOK, {"boundary": "periodic"}, {"tv": "anisotropic", "bounds": (0.2, 0.8)}]
 
@@ -155,6 +156,20 @@ def test_any_number_of_threads(threads, monkeypatch, openmp, count):
         monkeypatch.setattr(_threads._team, "openmp", None)
     for actual, wanted in zip(work(), expected, strict=True):
         close(actual, wanted, 1e-9, 1e-9)
+
+
+def test_kernels_whose_arguments_differ_only_at_the_start_are_told_apart(threads):
+    threads(2)
+    plane, image = torch.ones(1, 1, 256, 256), torch.ones(1, 16, 64, 64)
+    filters, bias = torch.ones(16, 16, 3, 3), torch.ones(16)
+
+    def both():
+        seen = net_calls.observe(plane, torch.stack([plane, plane]), plane[..., :1, :1], plane)
+        return seen, net_calls.filtered(image, filters, bias)
+
+    expected = both()
+    for _ in range(500):
+        assert all(map(torch.equal, both(), expected))
 
 
 def restore(y):
