@@ -11,7 +11,7 @@ test: .venv/test.installed
 	$(BIN)/pytest -q
 
 test-oldest: .venv-oldest/installed
-	NUMBA_CACHE_DIR=.venv-oldest/cache .venv-oldest/bin/pytest -q
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/cache" .venv-oldest/bin/pytest -q
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
