@@ -11,10 +11,10 @@ microseconds, since they run no Python. Elsewhere, and after ``fork``, it goes t
 import ctypes
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -41,7 +41,7 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     threads = getattr(_forced, "threads", threads)
     buffers = _buffers(threading.get_ident(), threads, scratch, arguments[0].dtype)
     if threads > 1 and _team.openmp:
-        _launcher(kernel, arguments, buffers)(items, arguments, buffers)
+        _launch(_team.openmp, _address(kernel, (*arguments, buffers[0])), items, arguments, buffers)
         return
     buffers.fill(0)
     if threads == 1:
@@ -87,27 +87,18 @@ class _Team:
 _team = _Team()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_team.after_fork)
-_launchers: dict[Any, Callable[..., None]] = {}
+_addresses: dict[Any, int] = {}
 
 
-def _launcher(kernel: Any, arguments: tuple[Any, ...], buffers: Array) -> Callable[..., None]:
-    """`_launch`, compiled for this kernel. The first argument's precision fixes every type.
-
-    It is entered past Numba's dispatcher, which in 0.60 mistakes one long tuple's type for another.
-    """
+def _address(kernel: Any, arguments: tuple[Any, ...]) -> int:
+    """Where the kernel's machine code is. The first argument's precision fixes every type."""
     key = kernel, arguments[0].dtype
-    if key not in _launchers:
-        index, kinds, rooms = types.intp, numba.typeof(arguments), numba.typeof(buffers)
-        code = _overload(kernel, index, index, *kinds, rooms.copy(ndim=1))
-        address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
-        launch = _overload(_launch, index, index, index, kinds, rooms)
-        _launchers[key] = partial(launch.entry_point, _team.openmp, address)
-    return _launchers[key]
-
-
-def _overload(function: Any, *signature: Any) -> Any:
-    function.compile(signature)
-    return function.overloads[signature]
+    if key not in _addresses:
+        signature = (types.intp, types.intp, *map(numba.typeof, arguments))
+        kernel.compile(signature)
+        code = kernel.overloads[signature]
+        _addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+    return _addresses[key]
 
 
 @compiled
