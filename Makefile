@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEVICE ?= cpu
+# Two processes share the cores, so their idle threads must not spin.
+PYTEST := pytest -q -n 2 --dist worksteal
+test test-oldest: export OMP_WAIT_POLICY = passive
 
 .PHONY: demo test test-oldest lint docs notebooks package bench bench-photographs
 
@@ -8,10 +11,10 @@ demo: .venv/demo.installed
 	$(BIN)/tvtorch demo
 
 test: .venv/test.installed
-	$(BIN)/pytest -q
+	$(BIN)/$(PYTEST)
 
 test-oldest: .venv-oldest/installed
-	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/cache" .venv-oldest/bin/pytest -q
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/cache" .venv-oldest/bin/$(PYTEST)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
