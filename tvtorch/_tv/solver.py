@@ -79,13 +79,14 @@ def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
                 histories.append((tuple(slice(*s.own) for s in tile.spans[: len(batch)]), history))
             else:
                 x = solution(stages, start, problem.options.backward)
+            restored = to_image(x)
             if problem.keeps_light:
                 own = (slice(None), *(slice(*span.own) for span in tile.spans[:-ndim]))
-                sums[own] += light_sums(part, to_blurred(x), to_image(x))
+                sums[own] += light_sums(part, to_blurred(x), restored)
             if len(parts) > 1:
-                tile.add(result, to_image(x))
+                tile.add(result, restored)
             else:
-                result = to_image(x)
+                result = restored
     residuals = worst_residuals(histories, batch) if loop.return_info else None
     return result, residuals, gain_of(sums) if problem.keeps_light else None
 

@@ -13,6 +13,9 @@ import numpy as np
 
 from tvtorch._types import NDArray
 
+# Numba tests a signed index for being negative, which would take an eighth of the time.
+at = np.uintp
+
 
 def denoise_rows(
     start: int,
@@ -31,22 +34,26 @@ def denoise_rows(
     """
 
     def emit(result: NDArray, done: int, rise: float, run: float) -> int:
-        result[done] = level = rise / run
+        result[at(done)] = level = rise / run
+        if run == 1:
+            return done + 1
         for k in range(done + 1, done + int(run)):
-            result[k] = level
+            result[at(k)] = level
         return done + int(run)
 
     def extend(chain: NDArray, head: int, tail: int, total: float) -> tuple[int, float, float]:
         """Join a new sample to the last runs, for as long as they are no less steep."""
         count = 1.0
-        while tail > head and total * chain[tail - 1, 1] <= chain[tail - 1, 0] * count:
+        while tail > head and total * chain[at(tail - 1), 1] <= chain[at(tail - 1), 0] * count:
             tail -= 1
-            total, count = total + chain[tail, 0], count + chain[tail, 1]
+            total, count = total + chain[at(tail), 0], count + chain[at(tail), 1]
         return tail, total, count
 
     def crosses(chain: NDArray, head: int, total: float, count: float) -> bool:
         """Whether a straight run of the other chain passes beyond this one's first corner."""
-        return chain[head, 1] < count and total * chain[head, 1] < -chain[head, 0] * count
+        return (
+            chain[at(head), 1] < count and total * chain[at(head), 1] < -chain[at(head), 0] * count
+        )
 
     length = signals.shape[1]
     for row in range(start // pieces, -(-stop // pieces)):
@@ -63,7 +70,7 @@ def denoise_rows(
         upper, lower = chains[row, 0], chains[row, 1]
         up_head = up = low_head = low = done = first
         for k in range(first, end):
-            value, slack = np.float64(signal[k]), np.float64(0)
+            value, slack = np.float64(signal[at(k)]), np.float64(0)
             if k == first:
                 value, slack = value + opening, weight
             if k == end - 1:
@@ -72,22 +79,22 @@ def denoise_rows(
             if up == up_head:
                 up_head = up = first
                 while low_head < low and crosses(lower, low_head, total, count):
-                    rise, run = -lower[low_head, 0], lower[low_head, 1]
+                    rise, run = -lower[at(low_head), 0], lower[at(low_head), 1]
                     done, low_head = emit(result, done, rise, run), low_head + 1
                     total, count = total - rise, count - run
-            upper[up, 0], upper[up, 1], up = total, count, up + 1
+            upper[at(up), 0], upper[at(up), 1], up = total, count, up + 1
             if k == end - 1:
                 break
             low, total, count = extend(lower, low_head, low, slack - value)
             if low == low_head:
                 low_head = low = first
                 while up_head < up and crosses(upper, up_head, total, count):
-                    rise, run = upper[up_head, 0], upper[up_head, 1]
+                    rise, run = upper[at(up_head), 0], upper[at(up_head), 1]
                     done, up_head = emit(result, done, rise, run), up_head + 1
                     total, count = total + rise, count - run
-            lower[low, 0], lower[low, 1], low = total, count, low + 1
+            lower[at(low), 0], lower[at(low), 1], low = total, count, low + 1
         for i in range(up_head, up):
-            done = emit(result, done, upper[i, 0], upper[i, 1])
+            done = emit(result, done, upper[at(i), 0], upper[at(i), 1])
 
 
 def room_for(signals: NDArray) -> NDArray:
