@@ -40,6 +40,16 @@ def test_the_minimum_in_the_subspace(device, regularizer):
     close(result.flatten(), x.value, 2e-3)
 
 
+def test_the_default_ends_where_a_hundred_plain_steps_do():
+    blur, _, y = problem()
+    seen = []
+    watched = kadmm(y, blur, noise_std=0.02, callback=lambda i, _: seen.append(i))
+    result, info = kadmm(y, blur, noise_std=0.02, return_info=True)
+    assert (len(seen), info.iterations) == (100, 56)
+    close(watched, kadmm(y, blur, noise_std=0.02, iterations=100, relaxation=1.0), 1e-6)
+    close(result, watched, 2e-3)
+
+
 def test_it_sharpens_with_a_function_that_has_no_adjoint():
     blur, sharp, y = problem()
     result, info = kadmm(

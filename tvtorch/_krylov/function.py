@@ -31,6 +31,9 @@ from tvtorch._types import (
     TileSize,
 )
 
+# The iterations and the relaxation that go as far as the usual number of plain steps.
+_STRIDES = 56, 1.8
+
 
 class _Keywords(TypedDict, total=False):
     noise_std: Scalar | None
@@ -40,7 +43,7 @@ class _Keywords(TypedDict, total=False):
     rho: Tensor | float | None
     iterations: int | None
     tol: float | None
-    relaxation: Tensor | float
+    relaxation: Tensor | float | None
     bounds: Bounds | None
     channel_axis: int | None
     tile: TileSize | None
@@ -75,7 +78,7 @@ def kadmm(
     rho: Tensor | float | None = None,
     iterations: int | None = None,
     tol: float | None = None,
-    relaxation: Tensor | float = 1.0,
+    relaxation: Tensor | float | None = None,
     bounds: Bounds | None = (0, 1),
     channel_axis: int | None = None,
     tile: TileSize | None = None,
@@ -98,9 +101,10 @@ def kadmm(
         tau: The size of the noise ball. Below 1, some of the noise is fitted, and more detail.
         regularizer: ``"tv1d"``, the 1-D TV of the stacked columns; ``"l1"``; or ``"tv"``, 2-D TV.
         rho: The ADMM penalty. By default it is 100 over the width of the bounds.
-        iterations: How many to run: by default 100, or at most 2,000 with ``tol``.
+        iterations: How many to run: by default 100, or at most 2,000 with ``tol``. If neither
+            these nor ``relaxation`` nor ``callback`` is given, 56 longer ones go the same way.
         tol: Each image stops once its residual is this small.
-        relaxation: Over-relaxation, between 0 and 2.
+        relaxation: Over-relaxation, between 0 and 2. By default there is none, which is 1.
         bounds: ``(low, high)``, in the image's units. Either may be None.
         channel_axis: As in `deconvolve`.
         tile: Solve in overlapping tiles of at most this side, each in a subspace of its own, to
@@ -118,6 +122,9 @@ def kadmm(
         >>> bool((restored - sharp).norm() < (blurred - sharp).norm())
         True
     """
+    if all(option is None for option in (iterations, tol, relaxation, callback)):
+        iterations, relaxation = _STRIDES
+    relaxation = 1.0 if relaxation is None else relaxation
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
     check_options(loop, order, regularizer, bounds, tau, rho, relaxation)
     check_tile(tile)
