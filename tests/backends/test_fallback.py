@@ -42,11 +42,11 @@ print(sum(choice.kernels()._denoise_rows.stats.cache_hits.values()))
 JOBS = """
 import torch, tvtorch
 from pathlib import Path
-from tvtorch._backends import thrift
-y = torch.rand(40, 40)
+y = torch.rand(200, 200)
 first = tvtorch.denoise(y)
+for _ in range(3):
+    tvtorch.denoise(y[:40, :40])
 print(len(list(Path("cache").rglob("*.nbc"))))
-thrift.allowance = 0
 print(float((tvtorch.denoise(y) - first).abs().max()), len(list(Path("cache").rglob("*.nbc"))))
 """
 
@@ -111,7 +111,7 @@ def test_a_cache_goes_stale_with_any_source_and_a_damaged_one_is_rebuilt(tmp_pat
     assert not list(tmp_path.rglob("_taut_string*.nbi"))
 
 
-def test_a_small_job_on_a_new_machine_does_not_wait_for_the_compiler(tmp_path):
+def test_a_small_job_on_a_new_machine_waits_for_the_compiler_only_if_it_repeats(tmp_path):
     result = python(JOBS, tmp_path, NUMBA_CACHE_DIR="cache")
     before, difference, after = map(float, result.stdout.split())
     assert before == 0 < after

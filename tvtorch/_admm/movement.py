@@ -12,18 +12,19 @@ class Movement:
     """It keeps a copy of each rhs, since the fused steps write over theirs."""
 
     def __init__(self, start: Iterate, batch: torch.Size) -> None:
-        self.batch, self.fused = batch, readable(start.x) and choice.fused(start.x, choice.CHANGE)
         copies = (
             rhs.detach().clone(memory_format=torch.contiguous_format) for rhs in start.rhs_parts
         )
-        self.previous = list(copies)
+        self.batch, self.previous, self.fused = batch, list(copies), None
+        if readable(start.x) and choice.fused(start.x, choice.CHANGE):
+            kernels = choice.kernels(choice.CHANGE)
+            self.fused = kernels.RelativeChange(start.x, self.previous, batch.numel())
 
     def __call__(self, iterate: Iterate) -> Tensor:
         """One for each image."""
+        if self.fused is not None:
+            return self.fused(iterate.x, iterate.rhs_parts).view(self.batch)
         parts = [rhs.detach() for rhs in iterate.rhs_parts]
-        if self.fused:
-            change = choice.kernels(choice.CHANGE).relative_change
-            return change(iterate.x, parts, self.previous, self.batch.numel()).view(self.batch)
         changes = (self._square(new - old) for new, old in zip(parts, self.previous, strict=True))
         moved, self.previous = torch.stack(list(changes)).sum(0), [rhs.clone() for rhs in parts]
         return divide(moved, self._square(iterate.x.detach()) + 1e-6 * moved).sqrt()

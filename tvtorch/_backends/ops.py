@@ -79,10 +79,11 @@ register(
     lambda g, _, rho: _blank(g, rho),
 )
 register(
-    "kernel_gradient",
-    "(Tensor g, Tensor target, Tensor blurred, Tensor x, Tensor grad_blurred, Tensor pulled, "
-    "Tensor kernel) -> Tensor",
-    lambda *tensors: _blank(tensors[-1])[0],
+    "learning_backward",
+    "(Tensor grad_x, Tensor grad_blurred, Tensor otf, Tensor rho, Tensor shift, Tensor target, "
+    "Tensor blurred, Tensor x, Tensor kernel) -> (Tensor, Tensor, Tensor)",
+    lambda *tensors: _blank(tensors[0], tensors[0], tensors[-1]),
+    choice.LEARNING,
 )
 register(
     "variation_step",
@@ -136,9 +137,19 @@ def _solve_backward(
         grad_blurred = None
     elif grad_blurred is None:
         grad_blurred = torch.zeros_like(grad_x)
-    deeper = torch.is_grad_enabled() and rho.requires_grad
-    right = None, grad_x, grad_blurred, None
-    g, blurred, _ = torch.ops.tvtorch.solve(*right, otf, rho, shift, deeper, kernel)
+    system, grad_kernel = (otf, rho, shift), None
+    if kernel is not None and choice.by_numba(x) and x.ndim == 3 and not torch.is_grad_enabled():
+        arguments = grad_x, grad_blurred, *system, *fit, x, kernel
+        g, blurred, grad_kernel = torch.ops.tvtorch.learning_backward(*arguments)
+    else:
+        deeper = torch.is_grad_enabled() and rho.requires_grad
+        right = None, grad_x, grad_blurred, None
+        g, blurred, _ = torch.ops.tvtorch.solve(*right, *system, deeper, kernel)
+        if kernel is not None:
+            assert grad_blurred is not None
+            grad_kernel = portable.kernel_gradient(
+                g, fit[0], fit[1], x, grad_blurred, blurred, kernel
+            )
     if len(excess) and not torch.is_grad_enabled():
         grad_rhs, grad_rho = torch.ops.tvtorch.solve_backward(g, excess, rho)
     else:
@@ -150,10 +161,7 @@ def _solve_backward(
     images = [
         grad if on else None for grad, on in zip((grad_rhs, g, blurred), ctx.given, strict=True)
     ]
-    grad_shift, grad_kernel = -portable.dot(g, x) if ctx.needs_input_grad[6] else None, None
-    if kernel is not None:
-        steps: Any = portable if torch.is_grad_enabled() else torch.ops.tvtorch
-        grad_kernel = steps.kernel_gradient(g, *fit, x, grad_blurred, blurred, kernel)
+    grad_shift = -portable.dot(g, x) if ctx.needs_input_grad[6] else None
     return *images, None, None, grad_rho, grad_shift, None, grad_kernel
 
 

@@ -1,7 +1,8 @@
 """Sparing a small job the wait for the compiler.
 
 Compiling takes ten seconds or more, once on each machine. Until then, a process takes the plain
-path for as long as that is the quicker way to its answers.
+path for as long as that is the quicker way to its answers. A job that comes again is in a loop, so
+it compiles, unless it is tiny.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ import torch
 
 # In pixels times iterations, which the plain path takes about two seconds over.
 allowance = 8e7
+_TINY = 1e6
+_seen: set[float] = set()
 # In a small job, the groups of kernels that it has gone without.
 _spared: ContextVar[set[object] | None] = ContextVar("spared", default=None)
 _in_job = ContextVar("in_job", default=False)
@@ -34,11 +37,13 @@ def spared() -> set[object] | None:
 @contextmanager
 def _job(work: float) -> Iterator[None]:
     global allowance
-    groups: set[object] | None = set() if work <= allowance else None
+    groups: set[object] | None = set() if work <= allowance and work not in _seen else None
     tokens = _in_job.set(True), _spared.set(groups)
     try:
         yield
     finally:
         _in_job.reset(tokens[0])
         _spared.reset(tokens[1])
-        allowance -= work if groups else 0
+        if groups:
+            allowance -= work
+            _seen.update([work] if work > _TINY else [])

@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._backends.cpu import fidelity, fourier, products, rows, variation
+from tvtorch._backends.cpu import fidelity, fourier, rows, variation
 from tvtorch._backends.cpu.excess import scale_and_dot, subtract_laplacian
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
 from tvtorch._backends.cpu.threads import parallel
-from tvtorch._operators.spectra import around_origin
 from tvtorch.prox._taut_string import denoise_rows, room_for
 
 Workspace = dict[Any, Array]
@@ -65,26 +64,6 @@ def excess_of(rhs: Array, x: Array) -> Array:
     excess, rhs = output(None, "", x), rhs if len(rhs) else np.zeros_like(x)
     parallel(subtract_laplacian, x.size // x.shape[-1], x.size, rhs, x, excess)
     return excess
-
-
-def kernel_gradient(
-    g: Tensor,
-    target: Tensor,
-    blurred: Tensor,
-    x: Tensor,
-    grad_blurred: Tensor,
-    pulled: Tensor,
-    kernel: Tensor,
-) -> Tensor:
-    images = arrays(g, target, blurred, x, grad_blurred, pulled)
-    shape, dtype = images[0].shape, images[0].dtype
-    first, second = (empty((2, *rows.spectrum_shape(shape)), dtype) for _ in range(2))
-    for term, (image, plus, minus) in enumerate((images[:3], images[3:])):
-        rows.forward(image, first[term])
-        rows.forward(minus, second[term], np.full(len(g), -1, dtype), plus)
-    totals = empty((len(kernel), *shape[1:]), dtype)
-    products.correlate(first, second, totals)
-    return around_origin(torch.from_numpy(totals), kernel.shape[1:])
 
 
 def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
@@ -190,10 +169,6 @@ def warm_up_gradients(dtype: torch.dtype) -> None:
     solve_backward(image, image, number)
     variation_step_backward(field, image, field, field, image, image, number, (16, 16), True)
     fidelity_step_backward(image, image, image, image, image, number)
-
-
-def warm_up_learning(dtype: torch.dtype) -> None:
-    kernel_gradient(*[_samples(dtype)[0]] * 7)
 
 
 def warm_up_tv1d(dtype: torch.dtype) -> None:

@@ -75,7 +75,7 @@ def solve(
         otf,
         rho,
         shift,
-        *_laplacian(height, width, x.dtype),
+        *laplacian(height, width, x.dtype),
         x.dtype.type(1 / (height * width)),
         columns.stages,
         columns.twiddles,
@@ -100,7 +100,7 @@ def _transform_columns(strip: Array, center: int, spectra: Array) -> None:
 
 
 @lru_cache(maxsize=64)
-def _laplacian(height: int, width: int, dtype: np.dtype) -> tuple[Array, Array]:
+def laplacian(height: int, width: int, dtype: np.dtype) -> tuple[Array, Array]:
     """The spectrum of ``DᵀD`` is the outer sum of these two."""
     down = fft.plan(height, dtype).frequencies / height
     across = np.arange(len(fft.plan(width, dtype).slots)).clip(max=width // 2) / width
@@ -179,7 +179,7 @@ def _divide_columns(
         fft.inverse(line, height, stages, twiddles, room)
 
 
-def _system(
+def system_at(
     i: Value,
     otf: Memory,
     vertical: Memory,
@@ -203,19 +203,19 @@ def clear(line: Memory, height: Value) -> None:
 @simd
 def _divide(line: Memory, height: Value, *system: Any) -> None:
     for i in count(height):
-        line[i] *= _system(i, *system)[1]
+        line[i] *= system_at(i, *system)[1]
 
 
 @simd
 def _divide_with(line: Memory, data: Memory, height: Value, *system: Any) -> None:
     for i in count(height):
-        k, inverse = _system(i, *system)
+        k, inverse = system_at(i, *system)
         line[i] = (line[i] + k.conj() * data[i]) * inverse
 
 
 @simd
 def _divide_both(line: Memory, target: Memory, height: Value, *system: Any) -> None:
     for i in count(height):
-        k, inverse = _system(i, *system)
+        k, inverse = system_at(i, *system)
         x = (line[i] + k.conj() * target[i]) * inverse
         line[i], target[i] = x, k * x

@@ -99,24 +99,6 @@ def diagonal_solve(
     return [inverted("x", spectra, right), inverted("blurred", targets, target)]
 
 
-def relative_change(
-    x: Tensor, parts: Sequence[Tensor], previous: Sequence[Tensor], images: int
-) -> Tensor:
-    """`Movement`'s residual for each image. ``previous``, which is contiguous, gets the parts."""
-
-    def squares(new: Array, old: Array) -> Array:
-        new, old = (array.reshape(-1, new.shape[-1]) for array in (new, old))
-        sums = np.empty(len(new), new.dtype)
-        parallel(pointwise.squared_change, len(new), new.size, new, old, sums)
-        return sums.reshape(images, -1).sum(1)
-
-    moved = sum(map(squares, arrays(*parts), arrays(*previous)))
-    (values,) = arrays(x)
-    size = squares(values, values[:0]) + 1e-6 * moved
-    usable = size > np.finfo(size.dtype).tiny ** 0.5
-    return torch.from_numpy(np.sqrt(np.divide(moved, size, np.zeros_like(size), where=usable)))
-
-
 def _flat(volumes: Array) -> Array:
     return volumes.reshape(-1, *volumes.shape[2:])
 
@@ -139,8 +121,3 @@ def warm_up_diagonal(dtype: torch.dtype) -> None:
     image = torch.ones(1, 2, 16, 16, dtype=dtype, device="cpu")
     table, number = spectral_table(image, 16, True, 1), image[:, 0, 0, 0]
     diagonal_solve([image] * 3, [table, table, number, number], True, None)
-
-
-def warm_up_change(dtype: torch.dtype) -> None:
-    image = torch.ones(2, 16, dtype=dtype, device="cpu")
-    relative_change(image, [image], [image], 2)

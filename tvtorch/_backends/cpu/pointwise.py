@@ -49,22 +49,6 @@ def step(
 
 
 @compiled
-def squared_change(start: int, stop: int, new: Array, old: Array, sums: Array, _: Array) -> None:
-    """For a range of rows. An ``old`` with no rows is 0."""
-    for i in range(start, stop):
-        now, total = new[i], new.dtype.type(0)
-        if len(old):
-            last = old[i]
-            for j in range(len(now)):
-                total += (now[j] - last[j]) * (now[j] - last[j])
-                last[j] = now[j]
-        else:
-            for j in range(len(now)):
-                total += now[j] * now[j]
-        sums[i] = total
-
-
-@compiled
 def _prox(kind: int, q: Array, a: Array, b: Array, c: Array, z: Array) -> None:
     one, half = q.dtype.type(1), q.dtype.type(0.5)
     if kind == 0:

@@ -8,15 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._backends import portable
 from tvtorch._backends.cpu import calls, variation, volume
 from tvtorch._backends.cpu.calls import Workspace, arrays, is_blank, output
 from tvtorch._backends.cpu.inference import diagonal_solve, spectral_table
 from tvtorch._backends.cpu.runtime import Array
 from tvtorch._backends.cpu.threads import parallel
 from tvtorch._operators import spectra
-
-kernel_gradient = portable.kernel_gradient
 
 
 def transfer(kernels: Tensor, shape: Sequence[int], _: Workspace | None = None) -> Tensor:

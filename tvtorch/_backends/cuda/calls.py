@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from tvtorch._backends.cuda import pointwise, variation
-from tvtorch._backends.portable import kernel_gradient as kernel_gradient
 from tvtorch._backends.portable import solve_backward as solve_backward
 from tvtorch._backends.portable import spectrum as spectrum
 from tvtorch._backends.portable import transfer as transfer
