@@ -95,6 +95,11 @@ class StepFactory:
 
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         """Periodic convolution on the frame."""
+        frame, planes = self.differences.frame, self.planes
+        if len(planes.sides) == 2 and _spans_vectors(frame) and _infers(frame, choice.CONVOLUTION):
+            calls = choice.kernels(choice.CONVOLUTION)
+            otf = calls.transfer(planes.shared(kernel), planes.sides)
+            return lambda x: calls.convolve(planes.stacked(x), otf).view(planes.shape)
         spectrum = transfer(kernel, self.differences.shape)
         return lambda x: filtered(x, spectrum, self.differences.ndim)
 

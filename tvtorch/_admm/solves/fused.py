@@ -48,6 +48,21 @@ class FusedFourier:
 
         return solve
 
+    def anchored(self, rho: Tensor, shift: Tensor) -> Inverse | None:
+        planes, frame = self.planes, self.planes.differences.frame
+        if len(planes.sides) != 2 or not choice.by_numba(frame) or choice.recorded(frame):
+            return None
+        system = self.data, self.otf, planes.per_plane(rho), planes.per_plane(shift), False, None
+
+        def solve(
+            rhs: Tensor, anchor: Tensor | None, target: Tensor | None, _: Tensor
+        ) -> tuple[Tensor, Tensor | None]:
+            images = [v if v is None else planes.stacked(v) for v in (rhs, anchor, target)]
+            x, blurred, _ = choice.kernels().solve(*images, *system, planes.work, anchored=True)
+            return x.view(*planes.shape), None if target is None else blurred.view(*planes.shape)
+
+        return solve
+
 
 class FusedDiagonal:
     """It stands in for a plain system, with any differences in two or three axes, in inference."""

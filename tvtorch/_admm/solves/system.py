@@ -13,7 +13,11 @@ Inverse = Callable[[Tensor, Tensor | None, Tensor | None, Tensor], tuple[Tensor,
 
 
 class System(Protocol):
-    """``(KᵀK + rho DᵀD + shift) x = rho rhs + offset + Kᵀ target``, for one ``K`` and ``D``."""
+    """``(KᵀK + rho DᵀD + shift) x = rho rhs + offset + Kᵀ target``, for one ``K`` and ``D``.
+
+    A system may also have ``anchored``, which is like `inverse` but multiplies the offset by the
+    shift, or gives None. That spares a pass over the image.
+    """
 
     def absorb(self, y: Tensor) -> tuple["System", Tensor | None]:
         """A system and an offset that between them put ``Kᵀ y`` on the right side."""
@@ -41,16 +45,25 @@ def x_update(
         data: A constant on the right side, where the data term is part of the solve.
         ridge: A constant on the diagonal: 1 for such a data term with no blur.
     """
-    inverse = system.inverse(rho, sum(penalties, like(ridge, rho)))
+    shift, anchored = sum(penalties, like(ridge, rho)), None
+    if len(penalties) == 1 and data is None and not ridge and hasattr(system, "anchored"):
+        anchored = system.anchored(rho, shift)
+    inverse = anchored or system.inverse(rho, shift)
 
     def solve(rhs_parts: Sequence[Tensor], guess: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        offset = data
-        for penalty, rhs in zip(penalties, rhs_parts[1 + split :], strict=True):
-            offset = penalty * rhs if offset is None else offset.addcmul(penalty, rhs)
+        offset = rhs_parts[-1] if anchored else _offset(data, penalties, rhs_parts[1 + split :])
         x, blurred = inverse(rhs_parts[0], offset, rhs_parts[1] if split else None, guess)
         return x, [x, *([] if blurred is None else [blurred]), *[x] * len(penalties)]
 
     return solve
+
+
+def _offset(
+    total: Tensor | None, penalties: Sequence[Tensor], parts: Sequence[Tensor]
+) -> Tensor | None:
+    for penalty, rhs in zip(penalties, parts, strict=True):
+        total = right_side(penalty, rhs, total)
+    return total
 
 
 def right_side(rho: Tensor, rhs: Tensor, offset: Tensor | None) -> Tensor:

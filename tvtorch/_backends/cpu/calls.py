@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._backends.cpu import fidelity, fourier, rows, variation
+from tvtorch._backends.cpu import fidelity, fourier, products, rows, variation
 from tvtorch._backends.cpu.excess import scale_and_dot, subtract_laplacian
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
 from tvtorch._backends.cpu.threads import parallel
@@ -40,8 +40,12 @@ def solve(
     with_excess: bool,
     _kernel: Tensor | None,
     work: Workspace | None = None,
+    anchored: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """``x``; ``K x`` if there is a target; and, if asked for, the excess ``rhs - DᵀD x``."""
+    """``x``; ``K x`` if there is a target; and, if asked for, the excess ``rhs - DᵀD x``.
+
+    If ``anchored``, the offset is multiplied by the shift.
+    """
     transfers, rhos, shifts = arrays(otf, rho, shift)
     shape = next(image.shape for image in (rhs, offset) if image is not None)
     absent = np.empty((0, *shape[1:]), rhos.dtype)
@@ -53,10 +57,23 @@ def solve(
     room = rows.spectrum_shape((shape[0] + len(aimed), *shape[1:]))
     x, blurred = output(work, "x", absent, shape), output(work, "blurred", aimed)
     spectra, excess = output(work, "spectra", absent, room), np.empty_like(absent)
-    fourier.solve(incoming, added, aimed, known, transfers, rhos, shifts, x, blurred, spectra)
+    system = known, transfers, rhos, shifts
+    fourier.solve(
+        incoming, added, aimed, *system, x, blurred, spectra, shifts if anchored else None
+    )
     if with_excess:
         excess = excess_of(incoming[:, None], x[:, None])[:, 0]
     return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
+
+
+def convolve(planes: Tensor, otf: Tensor) -> Tensor:
+    (source,) = arrays(planes)
+    result, spectra = (
+        output(None, "", source),
+        empty(rows.spectrum_shape(source.shape), source.dtype),
+    )
+    products.convolve(source, arrays(otf)[0], False, spectra, result)
+    return torch.from_numpy(result)
 
 
 def excess_of(rhs: Array, x: Array) -> Array:
@@ -169,6 +186,11 @@ def warm_up_gradients(dtype: torch.dtype) -> None:
     solve_backward(image, image, number)
     variation_step_backward(field, image, field, field, image, image, number, (16, 16), True)
     fidelity_step_backward(image, image, image, image, image, number)
+
+
+def warm_up_convolution(dtype: torch.dtype) -> None:
+    image = _samples(dtype)[0]
+    convolve(image, transfer(image, (16, 16)))
 
 
 def warm_up_tv1d(dtype: torch.dtype) -> None:

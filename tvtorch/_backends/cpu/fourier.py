@@ -48,19 +48,21 @@ def solve(
     x: Array,
     blurred: Array,
     scratch: Array,
+    weight: Array | None,
 ) -> None:
     """Write ``x``, and ``blurred = K x`` if there is a target. What is absent has no planes.
 
     In place of a target that never changes, ``data`` may give its `spectrum`. ``otf`` is
     the `transfer` of one kernel or of one per plane, and ``scratch`` has room for the spectra of
-    ``x`` and ``target``. The coefficients have one value per plane.
+    ``x`` and ``target``. The coefficients have one value per plane, as has any ``weight`` on the
+    offset.
     """
     planes, height, width = x.shape
     spectra, targets = scratch[:planes], scratch[planes:]
     if len(rhs):
-        rows.forward(rhs, spectra, rho, offset)
+        rows.forward(rhs, spectra, rho, offset, weight)
     elif len(offset):
-        rows.forward(offset, spectra)
+        rows.forward(offset, spectra, weight)
     if len(target):
         rows.forward(target, targets)
     columns = fft.plan(height, x.dtype)

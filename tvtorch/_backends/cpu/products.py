@@ -6,14 +6,14 @@ from tvtorch._backends.cpu.simd import Complex, Memory, Value, count, simd
 from tvtorch._backends.cpu.threads import parallel
 
 
-def convolve(planes: Array, otf: Array, adjoint: bool, spectra: Array) -> None:
-    """In place, by each kernel's `transfer` in turn. ``spectra`` is room for the planes' own."""
+def convolve(planes: Array, otf: Array, adjoint: bool, spectra: Array, result: Array) -> None:
+    """By each kernel's `transfer` in turn. ``spectra`` is room for the planes' own."""
     _, height, width = planes.shape
     plan, scale = fft.plan(height, planes.dtype), planes.dtype.type(1 / (height * width))
     rows.forward(planes, spectra)
     arguments = spectra, otf, scale, -scale if adjoint else scale, plan.stages, plan.twiddles
     parallel(_convolve, len(planes) * spectra.shape[1], planes.size, *arguments, scratch=plan.room)
-    rows.inverse(spectra, planes)
+    rows.inverse(spectra, result)
 
 
 @compiled

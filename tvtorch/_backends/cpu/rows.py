@@ -31,11 +31,15 @@ def spectrum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def forward(
-    planes: Array, spectra: Array, gain: Array | None = None, offset: Array | None = None
+    planes: Array,
+    spectra: Array,
+    gain: Array | None = None,
+    offset: Array | None = None,
+    weight: Array | None = None,
 ) -> None:
-    """Transform ``gain planes + offset``. With no planes, a gain is 1 and an offset 0."""
-    gain = np.empty(0, planes.dtype) if gain is None else gain
-    _by_bands(_forward_rows, planes, gain, planes[:0] if offset is None else offset, spectra)
+    """Transform ``gain planes + weight offset``. With no planes, a factor is 1 and an offset 0."""
+    factors = (np.empty(0, planes.dtype) if v is None else v for v in (gain, weight))
+    _by_bands(_forward_rows, planes, *factors, planes[:0] if offset is None else offset, spectra)
 
 
 def inverse(spectra: Array, planes: Array) -> None:
@@ -71,6 +75,7 @@ def _forward_rows(
     stop: int,
     planes: Array,
     gain: Array,
+    weight: Array,
     offset: Array,
     spectra: Array,
     stages: Array,
@@ -83,11 +88,12 @@ def _forward_rows(
     for index in range(_seam(start, height), _seam(stop, height)):
         p, upper, lower = _band(index, height)
         factor = gain[p] if len(gain) else planes.dtype.type(1)
+        other = weight[p] if len(weight) else planes.dtype.type(1)
         for part, row in enumerate((upper, lower)):
             if len(offset):
-                _gather(line, part, planes[p, row], factor, width, offset[p, row])
+                _gather(line, part, planes[p, row], factor, other, width, offset[p, row])
             else:
-                _gather(line, part, planes[p, row], factor, width)
+                _gather(line, part, planes[p, row], factor, other, width)
         fft.forward(line, width, stages, twiddles, room)
         _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 
@@ -115,11 +121,19 @@ def _inverse_rows(
 
 @simd
 def _gather(
-    line: Memory, part: Value, rows: Memory, gain: Value, width: Value, *offsets: Memory
+    line: Memory,
+    part: Value,
+    rows: Memory,
+    gain: Value,
+    weight: Value,
+    width: Value,
+    *offsets: Memory,
 ) -> None:
     for j, _ in vectors(width):
         places = [width * row + j for row in range(LANES)]
-        values = [sum((x.load(at) for x in offsets), rows.load(at) * gain) for at in places]
+        values = [
+            sum((x.load(at) * weight for x in offsets), rows.load(at) * gain) for at in places
+        ]
         for k, column in enumerate(transposed(values)):
             line.store(((j + k) * 2 + part) * LANES, column)
 

@@ -57,7 +57,7 @@ class PatchProduct:
         spectra = empty(rows.spectrum_shape(flat.shape), planes.dtype)
         for plane, out in zip(planes[:, None], result[:, None], strict=True):
             parallel(move, x.shape[-2], patches.size, plane, patches, *cut, False)
-            products.convolve(flat, self.otf, adjoint, spectra)
+            products.convolve(flat, self.otf, adjoint, spectra, flat)
             parallel(move, x.shape[-2], patches.size, out, patches, *paste, True)
         return torch.from_numpy(result).view(x.shape)
 
