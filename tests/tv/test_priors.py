@@ -203,6 +203,15 @@ def test_stars_of_a_thousand_times_the_sky_keep_their_light_and_have_no_rings():
     close(fluxes, scene[12::24, 12::24], 250, 0.03)
 
 
+def test_light_from_beyond_the_frame_makes_no_stars_on_its_edge():
+    scene, psf = torch.full((96, 96), 60.0), kernels.moffat(3.6, size=21)
+    scene[12::24, 12::24] = 1e4
+    y = torch.poisson(tvtorch.Convolution(psf, "reflect")(scene) + 120)
+    x = tvtorch.deconvolve(y, psf, noise="poisson", prior="sparse", background=120) - 120
+    close(x.sum(), scene.sum(), 0, 0.02)
+    assert (x.sum() - x[1:-1, 1:-1].sum()) / (4 * 95) < 1.3 * 60
+
+
 def test_faint_stars_on_a_nebula_are_taken_as_points_and_gain_no_light():
     scene, psf = torch.zeros(120, 120), kernels.moffat(3.0, size=15)
     scene[12:-8:12, 12:-8:12] = 60 * torch.linspace(0.04, 1, 81).view(9, 9) ** -1.7

@@ -72,9 +72,8 @@ def accept(
         blur, image, options, ndim, weighted=weighted, may_read=may_read, stored=given.stored
     )
     loop = container.with_callback(loop)
-    problem = Problem(
-        image, described, options, loop, given, extremes, _keeps_light(options, given)
-    )
+    keeps_light = _keeps_light(options, given)
+    problem = Problem(image, described, options, loop, given, extremes, keeps_light, keeps_light)
     if options.finds_background and given.background is None:
         problem = problem._replace(given=given._replace(background=background_of(problem)))
     if check and given.background is not None:

@@ -17,10 +17,11 @@ from tvtorch._admm.terms.plain import Proximal
 from tvtorch._inputs.checks import finite_bounds
 from tvtorch._operators.base import Linear, Map
 from tvtorch._operators.boundary import extend
-from tvtorch._operators.convolution import convolve
+from tvtorch._operators.convolution import convolve, filtered
 from tvtorch._operators.differences import PRIORS
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._operators.spectra import transfer
 from tvtorch._tensors import divide, last, like
 from tvtorch._tv.blur import Blur
 from tvtorch._tv.problem import Parameters, Problem
@@ -83,7 +84,11 @@ def build(problem: Problem, iterations: int) -> Splitting:
             return factory.variation(frame.embed(threshold), options.tv)
         if not merged:
             return factory.box(None, None, frame.place(threshold))
-        return factory.box(*(v if v is None else frame.embed(v) for v in (low, high, threshold)))
+        bounds = [None if bound is None else frame.embed(bound) for bound in (low, high)]
+        threshold = frame.embed(threshold)
+        if problem.weighs_margin and blur.kernel is not None and frame.shape != frame.image:
+            threshold = threshold * _seen_share(blur.kernel, frame)
+        return factory.box(bounds[0], bounds[1], threshold)
 
     stages = []
     schedules = parameters.gamma, parameters.rho, parameters.relaxation
@@ -147,6 +152,15 @@ def _stage(
         ridge=data.ridge,
     )
     return Stage(solve, terms, relaxation)
+
+
+def _seen_share(kernel: Tensor, frame: Frame) -> Tensor:
+    """Of each pixel's light, that which falls on the image.
+
+    At full price, light from beyond the frame would be explained by false stars on its edge.
+    """
+    adjoint = transfer(kernel, frame.shape).conj()
+    return filtered(frame.place(kernel.new_ones(())), adjoint, len(frame.shape)).clamp(0, 1)
 
 
 def _frame(image: Tensor, blur: Blur) -> Frame:

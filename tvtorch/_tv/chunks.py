@@ -22,7 +22,7 @@ from tvtorch._tv.solver import solve
 from tvtorch._types import NDArray
 
 # By the number of blurred axes.
-USUAL_SIDES = {1: 2**20, 2: 1024, 3: 160}
+USUAL_SIDES = {1: 2**20, 2: 1024, 3: 128}
 _MARGIN = 12
 
 # A part of the image, with those of the arguments that are maps: "image", "weights" and so on.
@@ -77,7 +77,7 @@ class ChunkSolver(NamedTuple):
         problem = self._problem(block, plan.values, options, check=False)
         check_values(problem.image, problem.weights, options.noise)
         problem = plan.choice.applied(problem) if plan.choice else problem
-        x, _ = solve(problem._replace(keeps_light=False))
+        x, _ = solve(problem._replace(keeps_light=False, weighs_margin=plan.gain is not None))
         if plan.gain is not None:
             x = feasible(amplified(x, x.new_tensor(plan.gain), problem.given.background), problem)
         return Container(block["image"], None, None).wrap(x)[(..., *own)].copy()

@@ -81,6 +81,7 @@ class Problem(NamedTuple):
     given: Given
     extremes: Extremes | None  # The image's, if they were read.
     keeps_light: bool = False  # Whether to give back the light that the prior takes.
+    weighs_margin: bool = False  # Whether the 1-norm counts only the light that reaches the frame.
     calibrated: Parameters | None = None
 
     @property
