@@ -47,6 +47,18 @@ def test_the_optics_come_from_an_ome_file(capsys):
     assert io.read_image("out.tif").extra["optics"][1]["aperture"] == 1.1
 
 
+def test_three_spacings_make_a_volume_of_plain_pages(capsys):
+    stack, optics = torch.rand(6, 12, 14), {"aperture": 1.1, "wavelength": 0.5}
+    tifffile.imwrite("pages.tif", stack.numpy(), metadata=None)
+    line = "deblur pages.tif --kernel microscope:aperture=1.1,wavelength=0.5 --iterations 3"
+    assert run(f"{line} --spacing 0.3 0.1 0.1 -o out.tif") == 0
+    psf = kernels.microscope((7, 13, 15), spacing=(0.3, 0.1, 0.1), **optics)
+    expected = tvtorch.deconvolve(stack, psf, ndim=3, iterations=3, spacing=(3, 1, 1))
+    close(load("out.tif"), expected, 1e-4)
+    assert run(f"{line} --spacing 0.3 0.1 0.1 --ndim 2 -o flat.tif") != 0
+    assert "Give one for each of YX" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("suffix", ["tif", "fits"])
 def test_a_finer_psf_is_resampled(capsys, suffix):
     sharp, y = photograph(camera(64), kernels.gaussian(1.5), 0.003)

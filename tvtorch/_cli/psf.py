@@ -36,7 +36,8 @@ class KernelSource:
         """Optics serve a stack as a volume. Without a picture, that is left open as 2."""
         if self.kernel is not None:
             return kernel_ndim(self.kernel, self.options.ndim)
-        return self.options.ndim or (3 if picture and "Z" in picture.axes else 2)
+        deep = len(self.options.spacing or ()) == 3 or (picture and "Z" in picture.axes)
+        return self.options.ndim or (3 if deep else 2)
 
     def kernel_for(self, picture: io.Picture) -> Tensor:
         if self.kernel is None:
@@ -68,6 +69,11 @@ class KernelSource:
         spacing = self.options.spacing or [
             converted(lengths.get(a, 0), picture.unit, "µm") for a in axes
         ]
+        if len(spacing) != len(axes):
+            raise ValueError(
+                f"--spacing has {len(spacing)} values, and the blur has {len(axes)} axes. Give one "
+                f"for each of {axes}, or another --ndim."
+            )
         if not all(spacing):
             raise ValueError("The file has no pixel size. Give --spacing, in micrometres.")
         channels = []
@@ -84,6 +90,7 @@ class KernelSource:
                 "The PSF has " + ", ".join(f"{n} {v:g}" for n, v in channels[-1].items()) + ".",
             )
         sides = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+        sides.setdefault("Z", next((sides[axis] for axis in "IQ" if axis in sides), 64))
         reaches = [max(r) for r in zip(*map(_reaches, channels), strict=True)][-len(axes) :]
         shape = [
             2 * min(math.ceil(reach / step), sides.get(axis, 64) // 2, 48) + 1
