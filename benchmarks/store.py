@@ -12,7 +12,7 @@ from common import cells, in_fresh_process, parser, resident, table
 import tvtorch
 from tvtorch._cli import main as command
 
-BLOCK, CHUNK = 128, 160
+BLOCK, CHUNK = 64, 128
 
 
 def restore(arguments: list[str]) -> tuple[float, float]:

@@ -36,8 +36,8 @@ class Windowed:
             taps = operator.kernel.shape[-2], operator.kernel.shape[-1]
         elif size is not None:
             raise ValueError(
-                "tile needs a GridBlur, a banded KroneckerBlur or a kernel, since each tile is "
-                "solved on its own. Leave tile out, or give one of those."
+                "tile needs a GridBlur, a banded KroneckerBlur or a kernel that reflects, since "
+                "each tile is solved on its own. Leave tile out, or give one of those."
             )
         return tiles(self.image.shape, taps, size, 2, group=False, wrap=wrap)
 
