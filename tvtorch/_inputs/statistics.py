@@ -122,8 +122,9 @@ def _blocks(image: Tensor, ndim: int) -> Tensor:
 
 
 def _mean(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The order of the sums is fixed, since a stored `DeconvNet` amplifies the last bit."""
     if weights is None:
-        return values.mean((-2, -1), keepdim=True)
+        return values.mean(-1, keepdim=True).mean(-2, keepdim=True)
     return divide(_mean(values.mean(-1, keepdim=True) * weights), _mean(weights))
 
 
@@ -194,4 +195,4 @@ def _typical(power: Tensor, weights: Tensor, count: int) -> Tensor:
     """A geometric mean, which texture sways little, less the bias of the chi-square's logarithm."""
     logarithm = _mean((power + 1e-14).log(), weights)
     digamma = (math.lgamma(count / 2 + 1e-5) - math.lgamma(count / 2 - 1e-5)) / 2e-5
-    return logarithm.exp() * (count / 2 * math.exp(-digamma))
+    return (logarithm - digamma + math.log(count / 2)).exp()
