@@ -88,6 +88,7 @@ def peak_growth(job: Callable[[], object], device: str = "cpu") -> float:
         before = torch.cuda.memory_allocated()
         job()
         return (torch.cuda.max_memory_allocated() - before) / 2**20
+    Path("/proc/self/clear_refs").write_text("5")  # Forgets the peak of making the inputs.
     before = resident("VmRSS")
     job()
     return resident("VmHWM") - before

@@ -15,6 +15,7 @@ from tvtorch import deconvolve, kernels
 
 Job = Callable[[], object]
 
+VARIANT = ("`GridBlur`", "`KroneckerBlur`", "`kadmm`")
 FIRST_CALL = """
 import time, torch
 start = time.perf_counter()
@@ -52,33 +53,23 @@ def options() -> list[list[object]]:
     return [[name, over(job, image)] for name, job in jobs.items()]
 
 
-def variant_jobs(side: int, tile: int | None = None) -> dict[str, Job]:
+def whole_call(name: str, side: int, tile: int | None = None) -> Job:
     sharp = camera().repeat(side // 512, side // 512)
-    grid = tvtorch.GridBlur(torch.stack([shake(17, n) for n in range(16)]).view(4, 4, 17, 17))
-    lens = tvtorch.KroneckerBlur.gaussian(sharp.shape, profile="corners")
-    solves = {
-        "A kernel": (deconvolve, tvtorch.Convolution(shake(13), "reflect")),
-        "`GridBlur`": (deconvolve, grid),
-        "`KroneckerBlur`": (deconvolve, lens),
-        "`kadmm`": (tvtorch.kadmm, lens),
-    }
-    return {
-        name: partial(
-            solve,
-            blur(sharp) + noise(sharp, 0.01),
-            blur.kernel if name == "A kernel" else blur,
-            noise_std=0.01,
-            tile=tile,
-        )
-        for name, (solve, blur) in solves.items()
-    }
+    if name == "A kernel":
+        blur, solve = tvtorch.Convolution(shake(13), "reflect"), partial(deconvolve, blur=shake(13))
+    elif name == "`GridBlur`":
+        blur = tvtorch.GridBlur(torch.stack([shake(17, n) for n in range(16)]).view(4, 4, 17, 17))
+        solve = partial(deconvolve, blur=blur)
+    else:
+        blur = tvtorch.KroneckerBlur.gaussian(sharp.shape, profile="corners")
+        solve = partial(tvtorch.kadmm if name == "`kadmm`" else deconvolve, blur=blur)
+    return partial(solve, blur(sharp) + noise(sharp, 0.01), noise_std=0.01, tile=tile)
 
 
 @torch.no_grad()
 def variant() -> list[list[object]]:
-    jobs = variant_jobs(512)
-    base = jobs.pop("A kernel")
-    return [[f"{name}, a whole call", over(job, base)] for name, job in jobs.items()]
+    base = whole_call("A kernel", 512)
+    return [[f"{name}, a whole call", over(whole_call(name, 512), base)] for name in VARIANT]
 
 
 def training() -> list[list[object]]:
@@ -96,16 +87,16 @@ def training() -> list[list[object]]:
 
 @torch.no_grad()
 def megabytes(name: str, side: int, tile: int | None) -> float:
-    variant_jobs(512)[name]()
-    return peak_growth(variant_jobs(side, tile)[name])
+    whole_call(name, 512)()
+    return peak_growth(whole_call(name, side, tile))
 
 
 @torch.no_grad()
 def scaling() -> None:
     rows: dict[str, list[object]] = {}
     for side, tile in ((1024, None), (4096, None), (4096, 1024)):
-        for name, job in variant_jobs(side, tile).items():
-            seconds = best_times({"": job}, 1)[""]
+        for name in ("A kernel", *VARIANT):
+            seconds = best_times({"": whole_call(name, side, tile)}, 1)[""]
             peak = in_fresh_process(megabytes, name, side, tile)
             rows.setdefault(name, [name]).append(f"{1e6 * seconds / side**2:.2f}, {peak:.0f}")
     table(["µs a pixel, and MB", "1024²", "4096²", "4096², `tile=1024`"], list(rows.values()))
