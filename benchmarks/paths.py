@@ -56,7 +56,8 @@ def options() -> list[list[object]]:
 def whole_call(name: str, side: int, tile: int | None = None) -> Job:
     sharp = camera().repeat(side // 512, side // 512)
     if name == "A kernel":
-        blur, solve = tvtorch.Convolution(shake(13), "reflect"), partial(deconvolve, blur=shake(13))
+        blur = tvtorch.Convolution(shake(13), "reflect")
+        solve = partial(deconvolve, blur=blur.kernel)
     elif name == "`GridBlur`":
         blur = tvtorch.GridBlur(torch.stack([shake(17, n) for n in range(16)]).view(4, 4, 17, 17))
         solve = partial(deconvolve, blur=blur)

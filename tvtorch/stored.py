@@ -5,8 +5,8 @@ Nothing here is for calling. These paths stay the same wherever the code moves.
 
 import importlib
 import sys
+from functools import partial
 from types import ModuleType
-from typing import Any
 
 from tvtorch._admm.monitor import LoopOptions
 from tvtorch._krylov.arnoldi import Krylov
@@ -23,11 +23,8 @@ __all__: list[str] = []
 _PARTS = (Conv3x3, Corrector, GaussianFactor, Kernel, Krylov, LoopOptions, MatrixFactor)
 publish(__name__, [part.__name__ for part in (*_PARTS, PriorNetwork, TVOptions)])
 
-
-def plain_kadmm(*arguments: Any, relaxation: Any = 1.0, **options: Any) -> Any:
-    """`kadmm` as a pickle of format 2 holds it: with no relaxation unless that is asked for."""
-    return kadmm(*arguments, relaxation=relaxation, **options)
-
+# In a pickle of format 2, `kadmm` has no relaxation unless that is asked for.
+_plain_kadmm = partial(kadmm, relaxation=1.0)
 
 # What pickles of format 2 name, where that has moved since: "old module:name", and the new path.
 _MOVED = {
@@ -41,7 +38,7 @@ _MOVED = {
     "_nn.tv:TVDenoise": "tvtorch._tv.layers:TVDenoise",
     "_operators.arnoldi:Krylov": "tvtorch.stored:Krylov",
     "_operators.arnoldi:arnoldi": "tvtorch._krylov.arnoldi:arnoldi",
-    "_restore.kadmm:kadmm": "tvtorch.stored:plain_kadmm",
+    "_restore.kadmm:kadmm": "tvtorch.stored:_plain_kadmm",
     "_restore.model:Model": "tvtorch.stored:TVOptions",
     "_restore.tv:deconvolve": "tvtorch._tv.functions:deconvolve",
     "_restore.tv:denoise": "tvtorch._tv.functions:denoise",
