@@ -19,11 +19,12 @@ from tvtorch._layers import storage
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._photo import camera
 from tvtorch._photo.blind.network import KernelNet, Step
+from tvtorch._photo.blind.starts import flattened, oval
 from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced, resized
 from tvtorch._photo.shot import Shot, measured, stacked
 from tvtorch._photo.tone import LINEAR, SRGB, Curve, to_linear
-from tvtorch._training.blurs import drifting_blur, periodic_blur, random_kernel
+from tvtorch._training.blurs import drifting_blur, periodic_blur, random_kernel, random_tremor
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import random_print, random_scene
@@ -35,7 +36,12 @@ _NOISE = 0.002
 
 
 def train(
-    network: KernelNet, images: Sequence[Tensor], output: Path, steps: int, rate: float, seed: int
+    network: KernelNet,
+    images: Sequence[Tensor],
+    output: Path | None,
+    steps: int,
+    rate: float,
+    seed: int,
 ) -> Iterator[dict[str, float]]:
     """Give the figures of each step. The output holds a running mean of the weights."""
     sampler, optimizer = Sampler(seed), Optimizer(network)
@@ -54,7 +60,7 @@ def train(
         with torch.no_grad():
             for mean, now in zip(average.parameters(), network.parameters(), strict=True):
                 mean.lerp_(now, min(1, 100 / (step + 1)))
-        if (step + 1) % 500 == 0 or step + 1 == steps:
+        if output and ((step + 1) % 500 == 0 or step + 1 == steps):
             storage.write(output, average)
         yield figures
 
@@ -62,19 +68,23 @@ def train(
 def _search(
     network: KernelNet, images: Sequence[Tensor], sampler: Sampler
 ) -> Generator[tuple[Tensor, dict[str, float]], None, None]:
-    curve, side = LINEAR if sampler.chance(0.3) else SRGB, sampler.integer(170, 215)
-    widest = sampler.integer(13, _WIDEST)
+    curve, side = LINEAR if sampler.chance(0.45) else SRGB, sampler.integer(170, 215)
+    widest = sampler.integer(15, _WIDEST)
     shots, sharps, truths = zip(
         *(_example(images, side, widest, curve, sampler) for _ in range(_BATCH)), strict=True
     )
     shot, sharp, truth = stacked(shots), torch.cat(sharps), in_one_window(list(truths))
     kernel = torch.ones(_BATCH, 1, 1, 1)
-    for level in reversed(range(_LEVELS)):
+    first = sampler.integer(2, 3) if sampler.chance(0.15) else _LEVELS - 1
+    restart = sampler.integer(2, 3) if sampler.chance(0.4) else None
+    for level in range(first, -1, -1):
         scale = RATIO**level
         small = reduced(shot, scale)
         target = (curve.encode(resized(sharp, scale).clamp(0, 1)) - shot.level) / shot.contrast
         kernel = _varied(kernel, zoomed(truth, scale), sampler)
-        for _ in range(sampler.integer(2, 3) + (level == 0)):
+        if level == restart:
+            kernel = in_one_window([_restarted(one, sampler) for one in kernel.split(1)])
+        for _ in range(sampler.integer(2, 3) + 2 * (level in (first, restart, 0))):
             given = centred(kernel, 4, min(small.image.shape[-1] // 2, round(scale * _WIDEST) + 10))
             step = network(small, given, scale)
             loss, figures = _loss(step, given, truth, scale, target)
@@ -89,18 +99,21 @@ def _example(
 ) -> tuple[Shot, Tensor, Tensor]:
     """A shot, its sharp light, and its kernel."""
     taps = 2 * sampler.integer(max(widest // 4, 3), widest // 2) + 1
-    if sampler.chance(0.55):
-        kernel = kernels.random_shake(taps, generator=sampler.generator)
-        kernel = periodic_blur(
-            F.pad(kernel, [1] * 4), kernels.gaussian(sampler.uniform(0.3, 0.8), 3)
-        )
+    if shaken := sampler.chance(0.55):
+        kernel = F.pad(random_tremor(taps, sampler), [1] * 4)
+        kernel = periodic_blur(kernel, kernels.gaussian(sampler.uniform(0.25, 0.55), 3))
     elif sampler.chance(0.1):
         kernel = torch.ones(1, 1)
+    elif sampler.chance(0.15):
+        kernel = kernels.gaussian(sampler.uniform(1, 2.6))
     else:
         kernel = random_kernel(taps, sampler)
     kernel, crop = normalized(kernel.clamp_min(0)), side + 2 * (_WIDEST // 2 + 1)
-    scene = random_print(crop, sampler) if sampler.chance(0.1) else None
+    scene = random_print(crop, sampler) if sampler.chance(0.15) else None
     light = (random_scene(images, crop, sampler) if scene is None else scene).clamp(0, 1)[None]
+    if shaken and sampler.chance(0.45):
+        # A path is thin. What widens it is the lens, which a steady photograph would have too.
+        light = periodic_blur(light, kernels.gaussian(sampler.uniform(0.45, 1.05))).clamp(0, 1)
     light = to_linear(light) if curve is SRGB or sampler.chance(0.3) else light
     if sampler.chance(0.35 if curve is SRGB else 0.1):
         light = light * sampler.log_uniform(0.05, 0.7)
@@ -108,7 +121,7 @@ def _example(
     elif sampler.chance(0.15):
         light = light * sampler.uniform(1, 2)
     bend = sampler.uniform(0.65, 1.15) if sampler.chance(0.3) else 1.0
-    if len(kernel) > 8 and sampler.chance(0.15):
+    if len(kernel) > 8 and sampler.chance(0.2):
         blurred = drifting_blur(light**bend, kernel, sampler)
     else:
         blurred = periodic_blur(light**bend, kernel)
@@ -116,11 +129,18 @@ def _example(
     if curve is SRGB:
         values = camera.exposed(blurred, sampler.log_uniform(1500, 100_000), sampler.generator)
     else:
-        values = blurred + sampler.log_uniform(0.001, 0.015) * sampler.normal(*blurred.shape)
+        # Demosaicing leaves noise that neighbours share.
+        grain = kernels.gaussian(sampler.uniform(0.4, 0.8) if sampler.chance(0.35) else 0.1, 5)
+        noise = periodic_blur(sampler.normal(*blurred.shape), grain / grain.norm())
+        values = blurred + sampler.log_uniform(0.001, 0.012) * noise
     jpeg = sampler.chance(0.8 if curve is SRGB else 0.15)
     values = camera.compressed(values, sampler.integer(65, 98) if jpeg else None)
     seen: Any = (..., *[slice((crop - side) // 2, (crop + side) // 2)] * 2)
     return measured(values[seen][None], curve), light[seen][None], kernel[None, None]
+
+
+def _restarted(kernel: Tensor, sampler: Sampler) -> Tensor:
+    return oval(kernel) if sampler.chance(0.7) else flattened(kernel).flip(-2, -1)
 
 
 def _varied(kernel: Tensor, truth: Tensor, sampler: Sampler) -> Tensor:
@@ -156,7 +176,7 @@ def _loss(
     picture = (picture + 0.3 * error.square().mean((1, 2, 3)) + 1e-4).log()
     judged = F.smooth_l1_loss(step.regret, before, beta=0.2)
     judged = judged + 0.5 * F.smooth_l1_loss(step.idle_regret, idle, beta=0.2)
-    loss = (0.7 * regret + 0.5 * (distance + 0.01).log() + 0.7 * picture).mean() + 0.3 * judged
+    loss = (0.7 * regret + 0.5 * (distance + 0.01).log() + 0.7 * picture).mean() + 0.8 * judged
     figures = {"regret": regret.mean(), "distance": distance.mean(), "judged": judged}
     return loss, {name: value.item() for name, value in figures.items()}
 

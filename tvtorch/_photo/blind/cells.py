@@ -3,54 +3,64 @@
 import torch
 from torch import Tensor
 
-from tvtorch._photo.blind.network import KernelNet
-from tvtorch._photo.blind.support import centred, in_one_window, registered, thinned, zoomed
+from tvtorch._photo.blind.level import Level
+from tvtorch._photo.blind.support import in_one_window, normalized, registered, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import cropped, telling_regions
-from tvtorch._photo.shot import Shot, stacked
-from tvtorch._photo.weights import packaged
+from tvtorch._photo.shot import Shot
+from tvtorch._tensors import like
 
 _LEAST_CELL, _REGION = 140, 224
-# The levels of the pyramid that each step takes.
-_LEVELS = (4, 3, 3, 2, 2, 1, 1, 0, 0)
-# By how much the cells' own kernels must lower the mean regret.
-_WORTHWHILE = 0.15
+# The steps on each level of the pyramid, down to the finest.
+_STEPS = (3, 2, 2)
+# By how much the cells' own kernels must lower the mean improbability.
+_WORTHWHILE = 0.008
 # The cosine between a cell's kernel and the shared one.
 _LEAST_LIKENESS = 0.5
 
 
 def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     """``(rows, columns, h, w)``, or None where the evidence favours the one kernel."""
-    sides, network = shot.image.shape[-2:], packaged(KernelNet, shot.image)
-    least = max(_LEAST_CELL, 3 * max(kernel.shape), max(sides) / 4.4, min(sides) / 3.9)
+    sides, taps = shot.image.shape[-2:], max(kernel.shape)
+    least = max(_LEAST_CELL, 3 * taps, max(sides) / 4.4, min(sides) / 3.9)
     rows, columns = (int(side // least) for side in sides)
     if rows * columns < 4:
         return None
-    cells = stacked(
-        [
-            _cell(shot, i, j, rows, columns, max(kernel.shape))
-            for i in range(rows)
-            for j in range(columns)
-        ]
-    )
-    shared = kernel.expand(rows * columns, -1, -1, -1)
-    before = network(cells, centred(shared, 4, widest + 2), 1).regret
-    if before.mean() < 2 * _WORTHWHILE:
-        return None
-    own, scale = shared, 1.0
-    for level in _LEVELS:
-        own, scale = zoomed(own, RATIO**level / scale), RATIO**level
-        most = min(round(scale * widest) + 2, round(scale * min(cells.image.shape[-2:]) / 2))
-        step = network(reduced(cells, scale), centred(own, 4, most), scale)
-        own = step.kernel
-    own, shared = in_one_window([centred(thinned(own), 1, widest), shared]).chunk(2)
-    own, likeness = registered(own, shared)
+    places = torch.cartesian_prod(torch.arange(rows), torch.arange(columns))
+    cells = [_cell(shot, i, j, rows, columns, taps) for i, j in places.tolist()]
+    own = in_one_window([kernel, *(_refined(cell, kernel, widest) for cell in cells)])
+    shared = own[:1]
+    own, likeness = registered(own[1:], shared.expand_as(own[1:]))
     # A cell of sky finds a kernel too, but one that has little to do with the blur.
-    lead = (before - step.regret) * (likeness > _LEAST_LIKENESS)
-    if lead.mean() < _WORTHWHILE:
+    sound = likeness > _LEAST_LIKENESS
+    if sound.sum() < 3:
         return None
-    chosen = torch.where(lead.view(-1, 1, 1, 1) > 0, own, shared)
-    return chosen.view(rows, columns, *own.shape[-2:])
+    own = own.lerp(_trend(own, like(places, own), sound), 0.5)
+    rivals = zip(cells, own.split(1), strict=True)
+    mean = own[sound].mean(0, keepdim=True)
+    values = [Level(cell, 1, widest).improbabilities([one, shared, mean]) for cell, one in rivals]
+    of_own, *of_others = own.new_tensor(values).T
+    better = sound & (of_own < of_others[0] + _WORTHWHILE)
+    lead = min(((other - of_own) * better).mean() for other in of_others)
+    if lead < _WORTHWHILE:
+        return None
+    return torch.where(better.view(-1, 1, 1, 1), own, shared).view(rows, columns, *own.shape[-2:])
+
+
+def _refined(cell: Shot, kernel: Tensor, widest: int) -> Tensor:
+    scale = 1.0
+    for index, count in enumerate(_STEPS):
+        scale, before = RATIO ** (len(_STEPS) - 1 - index), scale
+        level = Level(reduced(cell, scale), scale, widest)
+        kernel = level.advanced(zoomed(kernel, scale / before), count).kernel
+    return kernel
+
+
+def _trend(kernels: Tensor, places: Tensor, sound: Tensor) -> Tensor:
+    """A turn's blur changes evenly across the frame, so a plane through each tap has less noise."""
+    design = torch.cat([places - places[sound].mean(0), torch.ones_like(places[:, :1])], 1)
+    fit = like((design * sound[:, None]).cpu().pinverse(1e-4), kernels)
+    return normalized((design @ fit @ kernels.flatten(1)).view_as(kernels).clamp_min(0) + 1e-12)
 
 
 def _cell(shot: Shot, row: int, column: int, rows: int, columns: int, taps: int) -> Shot:

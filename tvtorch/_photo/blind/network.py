@@ -1,12 +1,13 @@
 """One step from a kernel to a better one.
 
 TV restores the shot with the present kernel ``k``. From that, a small CNN predicts the sharp image
-``s``, which of its edges ``g`` to rely on, and which pixels to trust. The new kernel is then::
+``s``, which of its edges ``g`` to rely on, and which pixels to trust. A better kernel ``k'`` lowers
+``‖g∗(k' - k) - ∇(y - k∗s)‖²``, whitened, and raises the likelihood. Edges tell the kernel's outline
+and its phase, and the likelihood tells its fine structure. So each is a quadratic in ``k' - k``,
+and a second network weighs the two at each frequency. Their sum is minimised over ``k' ≥ 0``, and
+two more, which know what kernels look like, clean the minimum.
 
-    argmin ½‖g∗(k' - k) - ∇(y - k∗s)‖²_W + ½ μ‖k' - k‖² + τ‖k'‖₁    over k' ≥ 0
-
-where ``W`` whitens the residual. A second CNN, which knows what kernels look like, cleans it.
-Trained weights depend on every constant here, and on those of the solve in light.
+Trained weights depend on every constant of this step, and on those of the solve in light.
 """
 
 import math
@@ -16,25 +17,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tvtorch._admm.loop import Stage, begin, run
-from tvtorch._admm.terms.plain import Proximal
 from tvtorch._layers import storage
 from tvtorch._net.unet import CONDITION, PriorNetwork
 from tvtorch._operators.convolution import filtered
-from tvtorch._operators.frame import Frame
-from tvtorch._operators.spectra import around_origin, fast_length, laplacian, power, transfer
-from tvtorch._photo.blind.support import normalized
-from tvtorch._photo.light import solve_light
+from tvtorch._operators.spectra import laplacian, power, transfer
+from tvtorch._photo.blind.fit import Balance, Quadratic, fitted
+from tvtorch._photo.blind.lags import Lags
+from tvtorch._photo.blind.likelihood import gradient, likelihood
+from tvtorch._photo.blind.support import log_power, normalized
+from tvtorch._photo.blind.view import DESCRIPTORS, View, viewed
 from tvtorch._photo.shot import Shot
-from tvtorch._tensors import along, like
 
-_ROUNDS = (8, 8)
-# The error of a kernel that is still wrong counts as this much noise, relative to the contrast.
-_MODEL_ERROR = 0.008
-_FIT_ITERATIONS = 8
 # More pixels than any level had in training earn no more confidence.
 _MOST_PIXELS = 60_000
-_DESCRIPTORS, _STATISTICS, _CLEANER = 9, 7, 16
+_STATISTICS, _CLEANER, _FINISHER = 7, 16, 32
 
 
 class Step(NamedTuple):
@@ -46,168 +42,118 @@ class Step(NamedTuple):
     sharp: Tensor  # In units of the contrast, about the mean level.
 
 
-class _View(NamedTuple):
-    """What the present kernel makes of a shot, on a frame, in units of the contrast."""
-
-    frame: Frame
-    inputs: Tensor  # The TV solution, the detail that it left, the shot, and the trust.
-    residual: Tensor
-    seen: Tensor
-    otf: Tensor
-    descriptors: Tensor
-
-
 class KernelNet(storage.Storable):
     def __init__(self, *, width: int = 32) -> None:
         super().__init__()
         self.width = width
-        self.embedding = _two_layers(_DESCRIPTORS, CONDITION)
+        statistics = CONDITION + _STATISTICS
+        self.embedding = _two_layers(DESCRIPTORS, CONDITION)
         self.edges = PriorNetwork(width)
         self.whitening = nn.Linear(CONDITION, 2)
-        self.penalties = _two_layers(CONDITION + _STATISTICS, 3 + _CLEANER)
-        self.judge = _two_layers(CONDITION + _STATISTICS + 3 * width, 2)
-        dilated = (nn.Conv2d(_CLEANER, _CLEANER, 3, padding=d, dilation=d) for d in (2, 4, 1))
-        self.cleaner = nn.ModuleDict(
-            {
-                "enter": nn.Conv2d(5, _CLEANER, 3, padding=1),
-                "inner": nn.ModuleList(dilated),
-                "head": nn.Conv2d(_CLEANER, 2, 3, padding=1),
-            }
-        )
-        for layer in (self.whitening, self.penalties[-1], self.cleaner["head"]):
+        self.balance = Balance(statistics)
+        self.penalties = _two_layers(statistics + Balance.WIDTH, 3 + _CLEANER + _FINISHER)
+        self.cleaner = _Cleaner(4, _CLEANER, (2, 4, 1))
+        self.finisher = _Cleaner(8, _FINISHER, (1, 2, 4, 2, 1))
+        self.judge = _two_layers(statistics + 3 * width + Balance.WIDTH + _FINISHER, 2)
+        for layer in (self.whitening, self.penalties[-1]):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
 
     def forward(self, shot: Shot, kernel: Tensor, scale: float) -> Step:
         """For grey shots, reduced to this scale. Each has its own kernel, or all share one."""
-        view = _view(shot, kernel, scale)
+        view = viewed(shot, kernel, scale)
+        lags = Lags.around(kernel, view.frame.shape)
+        sharp, of_edges, statistics, summary = self._by_edges(view, lags)
+        both, of_likelihood, balance = self.balance(
+            of_edges, likelihood(view, lags), lags, statistics
+        )
+        penalties, first, second = self.penalties(torch.cat([statistics, balance], 1)).split(
+            [3, _CLEANER, _FINISHER], 1
+        )
+        fit = fitted(both, lags, penalties)
+        peak = fit.detach().maximum(0.05 * kernel).amax((-2, -1), keepdim=True)
 
-        def pooled(values: Tensor) -> Tensor:
-            return values if len(kernel) == len(values) else values.mean(0, keepdim=True)
+        def squashed(values: Tensor) -> Tensor:
+            return (5 * values / peak).asinh()
 
+        maps = [2 * fit / peak, squashed(2 * fit), 2 * kernel / peak]
+        slope = squashed(lags.taps(both.slope))
+        values, _ = self.cleaner(fit / peak, [*maps, slope], first)
+        draft = _positive(values - 0.04)
+        moved = transfer(draft - kernel, lags.shape)
+        maps += [2 * draft / peak, squashed(2 * draft)]
+        maps += [squashed(lags.taps(q.step(moved))) for q in (of_edges, of_likelihood, both)]
+        values, features = self.finisher(values, maps, second)
+
+        # The features of the path itself, however wide its window is.
+        near = F.avg_pool2d(draft.detach() + kernel, 5, 1, 2).sqrt()
+        features = (features * normalized(near)).sum((-2, -1))
+        regret, idle = self.judge(torch.cat([statistics, summary, balance, features], 1)).unbind(1)
+        return Step(_positive(values - 0.04), regret, idle, view.frame.crop(sharp))
+
+    def _by_edges(self, view: View, lags: Lags) -> tuple[Tensor, Quadratic, Tensor, Tensor]:
+        """The sharp image, its edges' quadratic, some statistics, and a summary of the features."""
+        kernel, pooled = lags.kernel, lags.pooled
         conditions = self.embedding(view.descriptors)
         outputs, features = self.edges(view.inputs, conditions, ())
         change, gate, trust = outputs.split(1, 1)
-        sharp = view.inputs[:, :1] + change * view.seen
+        sharp = view.x + change * view.seen
         residual = view.residual - filtered(change * view.seen, view.otf, 2)
-        edges = _gradient(sharp) * (2 * gate - 1).sigmoid() * view.seen
+        edges = gradient(sharp) * (2 * gate - 1).sigmoid() * view.seen
         inside = view.seen * view.seen.roll(-1, -1) * view.seen.roll(-1, -2)
-        misfit = _gradient(residual) * (2 * trust + 1).sigmoid() * inside
+        misfit = gradient(residual) * (2 * trust + 1).sigmoid() * inside
 
         # The edges that are left out are blurred by the kernel, and the noise is not.
         condition = pooled(conditions)
-        floor, slope = self.whitening(condition).exp()[..., None, None].split(1, 1)
+        floor, rise = self.whitening(condition).exp()[..., None, None].split(1, 1)
         fineness = laplacian(kernel, view.frame.shape, (1, 1))
-        weights = 1 / (power(view.otf) + 0.1 * floor + 0.02 * slope * fineness)
+        weights = 1 / (power(view.otf) + 0.1 * floor + 0.02 * rise * fineness)
         of_edges, of_misfit = torch.fft.rfft2(edges), torch.fft.rfft2(misfit)
-        curvature, gradient = (
-            torch.fft.irfft2(pooled(v.sum(1, keepdim=True)) * weights, view.frame.shape)
+        curvature, slope = (
+            pooled(v.sum(1, keepdim=True)) * weights
             for v in (power(of_edges), of_edges.conj() * of_misfit)
         )
-        unit = curvature[..., :1, :1] + 1e-8
-        gradient = around_origin(gradient, kernel.shape[-2:]) / unit
+        quadratic = Quadratic(lags.window(slope), lags.tapered(curvature)).normalized()
 
         pixels = min(math.prod(view.frame.image) * len(sharp) // len(kernel), _MOST_PIXELS)
-        slopes = _gradient(view.inputs[:, :1]).square().sum(1, keepdim=True) * inside
+        slopes = gradient(view.x).square().sum(1, keepdim=True) * inside
         means = [edges.square(), misfit.square(), view.residual.square(), (slopes + 1e-8) ** 0.25]
-        logs = [pooled(v.mean((1, 2, 3))).add(1e-8).log() for v in means]
-        logs += [gradient.square().sum((1, 2, 3)).add(1e-8).log(), _log_power(kernel)]
+        logs = [pooled(v.detach().mean((1, 2, 3))).add(1e-8).log() for v in means]
+        logs += [log_power(lags.taps(quadratic.slope.detach()) + 1e-6), log_power(kernel)]
         logs += [torch.full_like(logs[0], math.log(pixels) - 14)]
-        statistics = torch.cat([condition, torch.stack(logs, 1).detach() / 2 + 2], 1)
-        penalties, shifts = self.penalties(statistics).split([3, _CLEANER], 1)
-        fit = _fitted(kernel, curvature / unit, gradient, penalties)
-        summary = [pooled(level.relu().mean((-2, -1))) for level in features]
-        regret, idle = self.judge(torch.cat([statistics, *summary], 1)).unbind(1)
-        better = self._cleaned(fit, kernel, gradient, shifts)
-        return Step(better, regret, idle, view.frame.crop(sharp))
-
-    def _cleaned(self, fit: Tensor, kernel: Tensor, gradient: Tensor, shifts: Tensor) -> Tensor:
-        peak = fit.detach().amax((-2, -1), keepdim=True).clamp_min(1e-4)
-        fit = fit / peak
-        inputs = [2 * fit, (10 * fit).asinh(), 2 * kernel / peak, (5 * gradient / peak).asinh()]
-        inputs.append(torch.ones_like(fit))
-        features = self.cleaner["enter"](torch.cat(inputs, 1)) + shifts[..., None, None]
-        for layer in self.cleaner["inner"].children():
-            features = features + layer(features.relu())
-        gain, offset = self.cleaner["head"](features.relu()).split(1, 1)
-        values = fit * (1 + 0.5 * gain) + 0.1 * offset - 0.04
-        return normalized(F.softplus(values.clamp_min(-0.3), 100))
+        statistics = torch.cat([condition, torch.stack(logs, 1) / 2 + 2], 1)
+        summary = torch.cat([pooled(level.relu().mean((-2, -1))) for level in features], 1)
+        return sharp, quadratic, statistics, summary
 
     def _config(self) -> dict[str, Any]:
         return {"width": self.width}
 
 
-@torch.no_grad()
-def _view(shot: Shot, kernel: Tensor, scale: float) -> _View:
-    noise = shot.noise / shot.contrast
-    doubted = shot._replace(noise=shot.contrast * (noise.square() + _MODEL_ERROR**2).sqrt())
-    light = solve_light(doubted, kernel, _ROUNDS)
-    frame, curve, unit = light.frame, shot.curve, shot.contrast
-    y, seen = frame.embed(shot.values()), frame.place(torch.ones_like(unit))
-    x = curve.encode(light.x.clamp(0, 1.5))
-    counted = frame.place(like(~shot.clipped, y) * (1 if shot.valid is None else shot.valid))
-    residual = (y - curve.encode(light.blurred)) * counted * light.trust.sqrt().sqrt() / unit
+class _Cleaner(nn.Module):
+    """Dilated residual layers on the kernel's window, which give each tap a gain and an offset."""
 
-    otf, fineness = transfer(kernel, frame.shape), laplacian(y, frame.shape, (1, 1))
-    gain = power(otf)
-    total = gain + (0.002 + 0.3 * noise) * fineness
-    detail = filtered(residual, otf.conj() / total, 2)
-    x, y = (x - shot.level) / unit, (y - shot.level) / unit
-    inputs = torch.cat([x, 4 * detail, y, counted * (light.trust + 1) / 4], 1)
+    def __init__(self, maps: int, width: int, dilations: tuple[int, ...]) -> None:
+        super().__init__()
+        self.enter = nn.Conv2d(maps + 1, width, 3, padding=1)
+        self.inner = nn.ModuleList(nn.Conv2d(width, width, 3, 1, d, d) for d in dilations)
+        self.head = nn.Conv2d(width, 2, 3, padding=1)
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
 
-    def each(value: Tensor | float) -> Tensor:
-        return like(value, y).flatten().expand(len(y))
-
-    passed = gain / total
-    descriptors: list[Tensor | float] = [
-        (noise / 0.005).log(),
-        math.log(scale) + 0.5,
-        float(scale == 1),
-        float(curve.linear),
-        _log_power(kernel) / 2 + 1,
-        4 * passed.mean((1, 2, 3)) - 2,
-        2 * (passed * fineness).mean((1, 2, 3)).sqrt() - 2,
-        unit.log(),
-        (shot.level / unit).clamp(0, 3),
-    ]
-    inputs = inputs.contiguous(memory_format=torch.channels_last)
-    return _View(frame, inputs, residual, seen, otf, torch.stack([each(d) for d in descriptors], 1))
+    def forward(self, values: Tensor, maps: list[Tensor], shifts: Tensor) -> tuple[Tensor, Tensor]:
+        """The new values, and the last features."""
+        inputs = torch.cat([*maps, torch.ones_like(values)], 1)
+        features = self.enter(inputs.contiguous(memory_format=torch.channels_last))
+        features = features + shifts[..., None, None]
+        for layer in self.inner:
+            features = features + layer(features.relu())
+        features = features.relu()
+        gain, offset = self.head(features).split(1, 1)
+        return values * (1 + 0.5 * gain) + 0.1 * offset, features
 
 
-def _fitted(kernel: Tensor, curvature: Tensor, gradient: Tensor, penalties: Tensor) -> Tensor:
-    """The least squares by ADMM, before its last projection.
-
-    A tapered curvature is diagonal by a small FFT. It sets the step and not the fixed point.
-    """
-    sides = tuple(kernel.shape[-2:])
-    shape = tuple(
-        min(fast_length(2 * n), m) for n, m in zip(sides, curvature.shape[-2:], strict=True)
-    )
-    curvature = around_origin(curvature, shape)
-    for axis, side in zip((-2, -1), shape, strict=True):
-        lags = like(torch.arange(side, device=kernel.device), kernel) - side // 2
-        curvature = curvature * along(1 - lags.abs() / (side // 2), axis)
-    damping, rho, sparsity = penalties.exp()[..., None, None].split(1, 1)
-    rho, peak = 0.3 * rho, kernel.amax((-2, -1), keepdim=True)
-    inverse = 1 / (transfer(curvature, shape).real.clamp_min(0) + 0.05 * damping + rho)
-    step = torch.fft.rfft2(gradient - 0.01 * sparsity * peak, shape) * inverse
-
-    def solve(parts: Any, _: Tensor) -> tuple[Tensor, list[Tensor]]:
-        spectrum = step + torch.fft.rfft2(parts[0] - kernel, shape) * (rho * inverse)
-        x = kernel + torch.fft.irfft2(spectrum, shape)[..., : sides[0], : sides[1]]
-        return x, [x]
-
-    terms = [Proximal(torch.relu)]
-    stages = [Stage(solve, terms, like(1.5, kernel))] * _FIT_ITERATIONS
-    return run(stages, begin(kernel, terms, [kernel])).states[0][0]
-
-
-def _gradient(x: Tensor) -> Tensor:
-    return torch.cat([x.roll(-1, -1) - x, x.roll(-1, -2) - x], 1)
-
-
-def _log_power(kernel: Tensor) -> Tensor:
-    return kernel.square().sum((1, 2, 3)).log()
+def _positive(values: Tensor) -> Tensor:
+    return normalized(F.softplus(values.clamp_min(-0.3), 100))
 
 
 def _two_layers(inputs: int, outputs: int) -> nn.Sequential:

@@ -90,3 +90,7 @@ def covariance(kernel: Tensor) -> Tensor:
     weights = kernel[0, 0].cpu()
     places = torch.cartesian_prod(*(torch.arange(side) for side in weights.shape)).to(weights)
     return places.T.cov(correction=0, aweights=weights.flatten())
+
+
+def log_power(kernel: Tensor) -> Tensor:
+    return kernel.square().sum((1, 2, 3)).log()

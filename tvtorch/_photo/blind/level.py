@@ -1,0 +1,63 @@
+"""One level of a shot's pyramid: stepping kernels on it, and comparing them."""
+
+from functools import partial
+from itertools import cycle, islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvtorch._photo.blind.lags import Lags
+from tvtorch._photo.blind.likelihood import improbability
+from tvtorch._photo.blind.network import KernelNet, Step
+from tvtorch._photo.blind.support import centred, in_one_window
+from tvtorch._photo.blind.view import viewed
+from tvtorch._photo.shot import Shot, stacked
+from tvtorch._photo.weights import packaged
+
+# The network does not treat mirror images alike, so its steps take them in turn.
+_MIRRORS = ((), (-2, -1), (-2,), (-1,))
+# By how many pixels a step may widen a kernel, on each side.
+_MARGIN = 4
+
+
+class Level(NamedTuple):
+    """A reduced shot, or several regions of it, which then share one kernel."""
+
+    shot: Shot
+    scale: float
+    widest: int  # At the full scale.
+
+    def advanced(self, kernels: Tensor, count: int) -> Step:
+        """The last of so many steps. Each kernel goes its own way."""
+        for axes in islice(cycle(_MIRRORS), count):
+            step = self._step(self._windowed(kernels), axes)
+            kernels = step.kernel
+        return step
+
+    def settled(self, kernel: Tensor, count: int) -> Step:
+        """The mean of so many steps, which has less of the network's noise."""
+        kernel, steps = self._windowed(kernel), []
+        for axes in islice(cycle(_MIRRORS), count):
+            steps.append(self._step(kernel, axes))
+            kernel = steps[-1].kernel
+        return Step._make(torch.stack(part).mean(0) for part in zip(*steps, strict=True))
+
+    def improbabilities(self, rivals: list[Tensor]) -> list[float]:
+        """Of the shot under each kernel, for one pixel, where all of them are trusted."""
+        parts = []
+        for kernel in self._windowed(in_one_window(rivals)).split(1):
+            view = viewed(self.shot, kernel, self.scale)
+            parts.append(improbability(view, Lags.around(kernel, view.frame.shape)))
+        values, trusts = (torch.cat(part) for part in zip(*parts, strict=True))
+        weights = trusts.amin(0) + 1e-6
+        return (values @ weights / weights.sum()).tolist()
+
+    def _windowed(self, kernels: Tensor) -> Tensor:
+        most = min(round(self.scale * self.widest), min(self.shot.image.shape[-2:]) // 2)
+        return centred(kernels, _MARGIN, most + 2)
+
+    def _step(self, kernels: Tensor, axes: tuple[int, ...]) -> Step:
+        shots = stacked([self.shot.map(partial(torch.flip, dims=axes))] * len(kernels))
+        step = packaged(KernelNet, kernels)(shots, kernels.flip(axes), self.scale)
+        return step._replace(kernel=step.kernel.flip(axes), sharp=step.sharp.flip(axes))

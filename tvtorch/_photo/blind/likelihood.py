@@ -1,0 +1,164 @@
+"""What a shot's likelihood says of its kernel, with the scene integrated out.
+
+The scene's gradients are Gaussian, each with the covariance of those round it, so its edges keep
+their directions. The likelihood's slope is then ``x⋆r/σ² - C·K``, for the posterior's mean ``x``,
+its residual ``r``, and its variance ``C`` at each frequency, over ``σ²``. The second term draws the
+kernel's spectrum to 0 wherever the shot has no power, so even texture has its say.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._admm.solves.conjugate import conjugate_gradients
+from tvtorch._admm.steps import StepFactory
+from tvtorch._operators.differences import Differences
+from tvtorch._operators.spectra import laplacian, power
+from tvtorch._photo.blind.lags import Lags
+from tvtorch._photo.blind.view import View
+
+# The conjugate gradients after each renewal of the covariances.
+_ROUNDS = (2, 4)
+# Aliasing counts as this much noise, however much averaging a coarse level has had.
+_ALIASING = 0.002
+# Every gradient has so many times the noise's variance, and this share of that across its edge.
+_FLOOR, _ROUNDNESS = 4.0, 0.025
+# The weight of each of a pixel's neighbours in its covariance, against its own.
+_NEIGHBOUR = 0.25
+# The variance is a mean over so many pixels each way, each taken as if all were like it.
+_SAMPLES = 12
+_FREQUENCIES = 32
+
+
+class Likelihood(NamedTuple):
+    """Half spectra on the lags' frame, for one pixel. The slope is ``observed - variance·K``."""
+
+    observed: Tensor
+    variance: Tensor
+    curvature: Tensor
+
+
+class _Scene(NamedTuple):
+    """The posterior's mean under a kernel. Each precision is times the noise's variance."""
+
+    x: Tensor
+    residual: Tensor
+    precision: Tensor
+    noise: Tensor  # A variance.
+    inside: Tensor  # The trust, which fades where the kernel reaches beyond the shot.
+
+
+@torch.no_grad()
+def likelihood(view: View, lags: Lags) -> Likelihood:
+    shape, otf = view.frame.shape, view.otf
+    x, residual, precision, noise, inside = _scene(view, lags.kernel)
+
+    # At the solution, k⋆r is the prior's pull, which is far less sensitive to an early stop than r.
+    share = laplacian(x, shape, (1, 1)) * precision[:, :2].mean((1, 2, 3), keepdim=True) / 2 + 1e-5
+    pull, residual = (torch.fft.rfft2(v) for v in (_pull(precision, x), view.trust * residual))
+    residual = torch.fft.irfft2((otf * pull + share * residual) / (power(otf) + share), shape)
+    unit = noise * (inside.sum((-2, -1), keepdim=True) + 1)
+    observed = lags.window(torch.fft.rfft2(x).conj() * torch.fft.rfft2(residual * inside)) / unit
+
+    variance, stiffness = _posterior(view, precision, lags)
+    slopes = power(torch.fft.rfft2(gradient(x) * inside)).sum(1, keepdim=True)
+    curvature = lags.tapered(slopes) * stiffness / unit + variance
+    return Likelihood(*(lags.pooled(v) for v in (observed, variance, curvature)))
+
+
+@torch.no_grad()
+def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
+    """Twice each inner pixel's negative log-likelihood, less a constant, and the trust in it.
+
+    The pixels are in no useful order, but it is the same for all kernels of one window.
+    """
+    x, residual, precision, noise, _ = _scene(view, lags.kernel)
+    across, down = gradient(x).split(1, 1)
+    squares = torch.cat([across.square(), down.square(), 2 * across * down], 1)
+    energy = (view.trust * residual.square() + (precision * squares).sum(1, keepdim=True)) / noise
+    margin = min(max(lags.kernel.shape[-2:]) // 3, min(view.frame.image) // 8)
+    values = view.frame.crop(torch.cat([precision, energy, view.trust], 1))
+    values = F.pad(values, [-margin] * 4).flatten(2)
+
+    # The determinant is a mean over pixels and frequencies. Each pixel takes a few of the latter.
+    forms = _forms(lags).expand(len(x), -1, -1, -1)
+    spectra = torch.cat([forms, power(lags.otf)], 1).flatten(2)[..., 1:]
+    groups = min(max(spectra.shape[-1] // _FREQUENCIES, 1), values.shape[-1])
+    values, spectra = (
+        v[..., : v.shape[-1] // groups * groups].unflatten(2, (-1, groups)).permute(0, 3, 1, 2)
+        for v in (values, spectra)
+    )
+    prior = values[:, :, :3].mT @ spectra[:, :, :3]
+    determinant = (spectra[:, :, 3:] / (prior.abs() + 1e-12)).log1p().mean(-1)
+    return (determinant + values[:, :, 3]).flatten(1), values[:, :, 4].flatten(1)
+
+
+def gradient(x: Tensor) -> Tensor:
+    """Across and down, as two channels."""
+    return torch.cat([x.roll(-1, -1) - x, x.roll(-1, -2) - x], 1)
+
+
+def _scene(view: View, kernel: Tensor) -> _Scene:
+    shape, trust = view.frame.shape, view.trust
+    noise = view.noise.square() + _ALIASING**2
+    gain, fineness = power(view.otf), laplacian(trust, shape, (1, 1))
+    convolution = StepFactory(Differences(view.x, (1, 1), None)).convolution
+    blur, adjoint = convolution(kernel), convolution(kernel.flip(-2, -1))
+
+    def normal(precision: Tensor, x: Tensor) -> Tensor:
+        return adjoint(trust * blur(x)).add_(_pull(precision, x))
+
+    # The unknown is the change to TV's solution, whose residual has allowed for the tone curve.
+    right, change = adjoint(trust * view.residual), view.detail
+    for steps in _ROUNDS:
+        precision = _precision(view.x + change, noise)
+        usual = precision[:, :2].mean(1, keepdim=True).log().mean((-2, -1), keepdim=True).exp()
+        inverse = torch.fft.irfft2(1 / (gain + usual * fineness), shape)
+        precondition = convolution(torch.fft.fftshift(inverse, (-2, -1)))
+        matrix, pulled = partial(normal, precision), right - _pull(precision, view.x)
+        change = conjugate_gradients(matrix, pulled, change, steps, 2, precondition)
+    inside = adjoint(view.seen).square().square() * trust
+    return _Scene(view.x + change, view.residual - blur(change), precision, noise, inside)
+
+
+def _precision(x: Tensor, noise: Tensor) -> Tensor:
+    """Each gradient's inverse covariance, times the noise's variance, as ``xx``, ``yy``, ``xy``."""
+    slopes = gradient(x)
+    products = torch.cat([slopes.square(), slopes[:, :1] * slopes[:, 1:]], 1)
+    for axis in (-2, -1):
+        products = products.add(products.roll(1, axis) + products.roll(-1, axis), alpha=_NEIGHBOUR)
+    xx, yy, xy = (products / (1 + 2 * _NEIGHBOUR) ** 2).split(1, 1)
+    floor = _FLOOR * noise + _ROUNDNESS * (xx + yy)
+    xx, yy = xx + floor, yy + floor
+    return torch.cat([yy, xx, -xy], 1) * (noise / (2 * (xx * yy - xy.square())))
+
+
+def _pull(precision: Tensor, x: Tensor) -> Tensor:
+    """``DᵀWDx``."""
+    xx, yy, xy = precision.split(1, 1)
+    across, down = x.roll(-1, -1).sub_(x), x.roll(-1, -2).sub_(x)
+    across, down = (xx * across).addcmul_(xy, down), (yy * down).addcmul_(xy, across)
+    return across.roll(1, -1).sub_(across).add_(down.roll(1, -2)).sub_(down)
+
+
+def _posterior(view: View, precision: Tensor, lags: Lags) -> tuple[Tensor, Tensor]:
+    """At each frequency: the variance, and the share of it that the prior holds, over ``|D|²``."""
+    samples = view.frame.crop(torch.cat([precision, view.trust], 1))
+    samples = F.interpolate(samples, _SAMPLES, mode="nearest-exact").flatten(2)
+    forms = _forms(lags)
+    prior = samples[:, :3].mT @ forms.flatten(1)
+    gain, weights = power(lags.otf), samples[:, 3:] + 1e-3
+    variances = prior.add_(gain.flatten(2) + 1e-6).reciprocal_()
+    variance = (weights / weights.sum(2, keepdim=True) @ variances).unflatten(2, gain.shape[-2:])
+    return variance, (1 - gain * variance).clamp_min(0) / (forms[0] + forms[1] + 1e-4)
+
+
+def _forms(lags: Lags) -> Tensor:
+    """What each part of a precision multiplies, in the spectrum of ``DᵀWD``."""
+    down, across = (2 * math.pi * frequencies for frequencies in lags.frequencies())
+    xx, yy, diagonal = (2 - 2 * angle.cos() for angle in (across, down, across - down))
+    return torch.stack(torch.broadcast_tensors(xx, yy, xx + yy - diagonal))

@@ -1,0 +1,29 @@
+"""Fresh starts from a kernel that may be stuck.
+
+A search from one pixel tends to keep a spike, with ghosts round it. That has about the true
+kernel's power spectrum, and so its spread, but the wrong phase.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._photo.blind.support import covariance, normalized
+from tvtorch._tensors import like
+
+
+def oval(kernel: Tensor) -> Tensor:
+    """A flat ellipse with the kernel's spread, which favours no phase."""
+    spread = covariance(kernel) + 0.2 * torch.eye(2)
+    reaches = (math.ceil(2.3 * float(variance) ** 0.5) for variance in spread.diag())
+    places = torch.stack(torch.meshgrid(*(torch.arange(-n, n + 1) for n in reaches), indexing="ij"))
+    places = places.movedim(0, -1).to(spread)
+    squares = (places @ spread.inverse() * places).sum(-1)
+    return like(normalized(torch.sigmoid(3 * (3.5 - squares))), kernel)[None, None]
+
+
+def flattened(kernel: Tensor) -> Tensor:
+    """Its faint parts count as much as its bright ones."""
+    return normalized(F.hardtanh(kernel / kernel.max() - 0.01, 0, 0.15))
