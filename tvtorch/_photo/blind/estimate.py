@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.cells import cell_kernels
 from tvtorch._photo.blind.search import WIDEST, search, stays_sharp
-from tvtorch._photo.blind.support import centred, covariance, thinned
+from tvtorch._photo.blind.support import centred, covariance
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
@@ -54,18 +54,14 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
         if (other := search(flat, size)).gain > found.gain + _GAIN_ERROR:
             shot, found = flat, other
     widest = size or WIDEST
-    kernel = centred(thinned(found.kernel), 1, widest)
+    kernel = centred(found.kernel, 1, widest)
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if greatest_variance < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
         return _unblurred(shot, 0, "looks sharp already")
     confidence = 1 / (1 + math.exp(min((_LEAST_GAIN - found.gain) / _GAIN_ERROR, 50)))
     if confidence < SURE:
         return _unblurred(shot, confidence, "has no blur that could be found with confidence")
-    grid = cell_kernels(shot, centred(found.kernel, 1, widest), widest) if cells else None
-    if grid is None:
-        return Estimate(kernel, confidence)
-    thin = thinned(grid.flatten(0, 1)[:, None])
-    return Estimate(kernel, confidence, thin[:, 0].unflatten(0, grid.shape[:2]))
+    return Estimate(kernel, confidence, cell_kernels(shot, kernel, widest) if cells else None)
 
 
 def _unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:

@@ -11,7 +11,6 @@ from tvtorch.kernels import gaussian
 
 # The share of the light that may lie beyond each side of the support.
 _TAIL = 0.002
-_HEDGE = 0.55
 # By how many pixels a kernel may move to meet another.
 _SLACK = 5
 
@@ -48,15 +47,6 @@ def zoomed(kernel: Tensor, factor: float) -> Tensor:
         return (1 - (new[:, None] - factor * old).abs() / max(factor, 1)).clamp_min(0)
 
     return normalized(tents(kernel.shape[-2]) @ kernel @ tents(kernel.shape[-1]).T)
-
-
-def thinned(kernel: Tensor) -> Tensor:
-    """Less the half pixel by which the network widens a path, to hedge. This is Richardson-Lucy."""
-    hedge = like(gaussian(_HEDGE, 5), kernel)[None, None]
-    thin = kernel = F.pad(kernel, [2] * 4)
-    for _ in range(15):
-        thin = thin * F.conv2d(kernel / (F.conv2d(thin, hedge, padding=2) + 1e-9), hedge, padding=2)
-    return normalized(thin)
 
 
 def registered(kernels: Tensor, models: Tensor) -> tuple[Tensor, Tensor]:
