@@ -32,8 +32,7 @@ def test_it_finds_each_kind_of_blur(scene, kernel, options, device):
     sharp, y = (x.to(device) for x in shoot(scene(), kernel, **options))
     x, info = deblur(y, return_info=True)
     before, known = psnr(y, sharp), aligned_psnr(deblur(y, kernel), sharp)
-    share = 0.25 if scene is page else 0.4  # The pitch of small letters passes for some blur.
-    assert aligned_psnr(x, sharp) > before + share * (known - before)
+    assert aligned_psnr(x, sharp) > before + 0.5 * (known - before)
     assert info.confidence > 0.5
 
 

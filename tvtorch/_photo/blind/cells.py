@@ -14,7 +14,7 @@ _LEAST_CELL, _REGION = 140, 224
 # The steps on each level of the pyramid, down to the finest.
 _STEPS = (3, 2, 2)
 # By how much the cells' own kernels must lower the mean improbability.
-_WORTHWHILE = 0.008
+_WORTHWHILE = 0.01
 # The cosine between a cell's kernel and the shared one.
 _LEAST_LIKENESS = 0.5
 
@@ -22,7 +22,7 @@ _LEAST_LIKENESS = 0.5
 def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     """``(rows, columns, h, w)``, or None where the evidence favours the one kernel."""
     sides, taps = shot.image.shape[-2:], max(kernel.shape)
-    least = max(_LEAST_CELL, 3 * taps, max(sides) / 4.4, min(sides) / 3.9)
+    least = max(_LEAST_CELL, 3 * taps, max(sides) / 4.4)
     rows, columns = (int(side // least) for side in sides)
     if rows * columns < 4:
         return None

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind.cells import cell_kernels
-from tvtorch._photo.blind.search import WIDEST, search, stays_sharp
+from tvtorch._photo.blind.search import WIDEST, Found, search, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
@@ -58,10 +58,16 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if greatest_variance < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
         return _unblurred(shot, 0, "looks sharp already")
-    confidence = 1 / (1 + math.exp(min((_LEAST_GAIN - found.gain) / _GAIN_ERROR, 50)))
+    confidence = _confidence(found)
     if confidence < SURE:
         return _unblurred(shot, confidence, "has no blur that could be found with confidence")
     return Estimate(kernel, confidence, cell_kernels(shot, kernel, widest) if cells else None)
+
+
+def _confidence(found: Found) -> float:
+    """Softness erases detail for good, so its gain is small. A kernel that is near exact will do."""
+    lead = max(found.gain - _LEAST_GAIN, 2 * (_LEAST_GAIN - found.regret))
+    return 1 / (1 + math.exp(min(-lead / _GAIN_ERROR, 50)))
 
 
 def _unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:
