@@ -35,7 +35,7 @@ def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     sound = likeness > _LEAST_LIKENESS
     if sound.sum() < 3:
         return None
-    own = own.lerp(_trend(own, like(places, own), sound), 0.5)
+    own = own.lerp(_trend(own, like(places, own), sound), 0.75)
     rivals = zip(cells, own.split(1), strict=True)
     mean = own[sound].mean(0, keepdim=True)
     values = [Level(cell, 1, widest).improbabilities([one, shared, mean]) for cell, one in rivals]

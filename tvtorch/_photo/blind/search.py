@@ -23,8 +23,9 @@ _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 _RACE_PIXELS, _REGION_PIXELS = 70_000, 120_000
 # The steps at each level: above a race, of a race, and below it. Those at the end are averaged.
 _COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 4, (7, 3, 2), 2, 4
-# The regret that a unit of improbability is worth.
-_EVIDENCE = 15.0
+# The regret that a unit of improbability is worth, and the most that it counts for. The trails of
+# lamps on a black ground are as likely with no blur, and only the network knows better.
+_EVIDENCE, _MOST_EVIDENCE = 15.0, 0.6
 # A wide kernel can take up the scene's own shapes, so the logarithm of its width counts as regret.
 # Below the free width it does not, or a search that had shrunk to one pixel would win.
 _WIDTH_PENALTY, _FREE_WIDTH = 0.3, 6.0
@@ -103,7 +104,9 @@ def _raced(course: list[Level], starts: list[Tensor]) -> list[_Rival]:
 def _best(level: Level, rivals: list[_Rival]) -> _Rival:
     values = level.improbabilities([rival.kernel for rival in rivals])
     scores = [
-        rival.regret + _EVIDENCE * value + _WIDTH_PENALTY * _log_width(rival.kernel)
+        rival.regret
+        + min(_EVIDENCE * (value - min(values)), _MOST_EVIDENCE)
+        + _WIDTH_PENALTY * _log_width(rival.kernel)
         for rival, value in zip(rivals, values, strict=True)
     ]
     return rivals[scores.index(min(scores))]
