@@ -65,7 +65,7 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
 
 
 def _confidence(found: Found) -> float:
-    """Softness erases detail for good, so its gain is small. A kernel that is near exact will do."""
+    """Softness erases detail for good, so its gain is small. A near exact kernel will do."""
     lead = max(found.gain - _LEAST_GAIN, 2 * (_LEAST_GAIN - found.regret))
     return 1 / (1 + math.exp(min(-lead / _GAIN_ERROR, 50)))
 
