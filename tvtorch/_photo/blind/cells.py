@@ -13,8 +13,8 @@ from tvtorch._tensors import like
 _LEAST_CELL, _REGION = 140, 224
 # The steps on each level of the pyramid, down to the finest.
 _STEPS = (3, 2, 2)
-# By how much the cells must lower the mean improbability. Under one kernel they manage about 0.001.
-_WORTHWHILE = 0.004
+# By how much the cells' own kernels must lower the mean improbability.
+_WORTHWHILE = 0.01
 # The cosine between a cell's kernel and the shared one.
 _LEAST_LIKENESS = 0.5
 

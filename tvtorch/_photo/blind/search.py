@@ -19,8 +19,8 @@ from tvtorch._photo.shot import Shot
 WIDEST = 121
 # The coarsest level has at least so many pixels each way, and a blur of at most so many.
 _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
-# About how many pixels a step works on: at the end of a race, on a finer level, and on the finest.
-_RACE_PIXELS, _FINE_PIXELS, _FINEST_PIXELS = 70_000, 120_000, 240_000
+# About how many pixels a step works on: at the end of a race, and in all regions of a finer level.
+_RACE_PIXELS, _REGION_PIXELS = 70_000, 120_000
 # The steps at each level: above a race, of a race, and below it. Those at the end are averaged.
 _COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 4, (7, 3, 2), 2, 4
 # The regret that a unit of improbability is worth, and the most that it counts for. The trails of
@@ -66,11 +66,9 @@ def search(shot: Shot, size: int | None) -> Found:
     kernel, level = _winner(levels), levels[-1]
     for index in reversed(range(end)):
         kernel, scale = zoomed(kernel, 1 / RATIO), RATIO**index
-        length, pixels = max(192, 4 * max(kernel.shape)), _FINE_PIXELS if index else _FINEST_PIXELS
-        level = Level(telling_regions(reduced(shot, scale), length, pixels), scale, widest)
+        length = max(192, 4 * max(kernel.shape))
+        level = Level(telling_regions(reduced(shot, scale), length, _REGION_PIXELS), scale, widest)
         kernel = level.advanced(kernel, _FINE_STEPS).kernel
-    if not end:
-        kernel = level.advanced(kernel, _LAST_STEPS).kernel
     step = level.settled(kernel, _LAST_STEPS)
     return Found(step.kernel, float(step.regret), float(step.idle_regret - step.regret))
 
