@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 import torch
 from references import aligned_psnr, astronaut, camera, close, psnr, shake, shoot
+from scipy import ndimage
 from skimage import data
 
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
+from tvtorch._photo.blind import cells
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
@@ -103,3 +105,22 @@ def test_training_moves_every_part_of_the_estimator(tmp_path, monkeypatch):
         assert np.isfinite(list(figures.values())).all()
     assert not any(map(torch.equal, first, network.parameters()))
     assert (tmp_path / "net").exists()
+
+
+def test_a_grid_shows_the_scene_at_the_cameras_mean_angle():
+    """Each cell's path is a pause at its middle and a fainter stop, which a turn has displaced."""
+    places = torch.cartesian_prod(*[torch.tensor([-1.0, 0, 1])] * 2)
+    paths = torch.zeros(9, 1, 15, 15)
+    for path, (down, across) in zip(paths, places.long().tolist(), strict=True):
+        path[0, 7, 7] += 0.75
+        path[0, 7 - 4 * across, 7 + 4 * down] += 0.25
+    for path in cells._upright(paths, places):
+        close(ndimage.center_of_mass(path[0].numpy()), [path.shape[-1] // 2] * 2, 1e-4)
+
+
+def test_grey_is_restored_alike_in_one_channel_and_in_three():
+    """An estimate's error is the same in every channel, so three do not average it away."""
+    sharp = camera(160)
+    y = (tvtorch.Convolution(shake(13))(sharp) + 0.002 * torch.randn(sharp.shape)).clamp(0, 1)
+    one, three = (deblur(v, encoding="linear") for v in (y, y.expand(3, -1, -1)))
+    assert psnr(three[0], one) > 45

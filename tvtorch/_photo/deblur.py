@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 
 # A pixel takes as long as so many iterations of TV.
 _WORK = 500
-# The error of an estimated kernel counts as at least this much noise.
-_LEAST_BLIND_NOISE = 0.0036
 
 
 class _EstimateKeywords(TypedDict, total=False):
@@ -197,8 +195,7 @@ def _restore_blind(
     found, parts = estimates(photograph.shot, size, cells=True), []
     grids = tuple(None if one.cells is None else GridBlur(one.cells) for one in found)
     for i, (estimate, grid) in enumerate(zip(found, grids, strict=True)):
-        shot, kernels = photograph.shot.image_at(i), estimate.kernel[None, None]
-        shot = shot._replace(noise=shot.noise.clamp_min(_LEAST_BLIND_NOISE))
+        shot, kernels = photograph.shot.image_at(i).under_estimate(), estimate.kernel[None, None]
         if grid is not None:
             kernels = local_kernels(grid, shot.image[:, :1])
         sure = estimate.confidence >= SURE

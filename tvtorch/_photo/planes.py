@@ -48,11 +48,13 @@ def consistent_planes(shot: Shot, kernel: Tensor, light: Light) -> Planes:
     sharp = F.pad(kernel, [2] * 4)
     soft = F.conv2d(sharp, like(kernels.gaussian(_CHROMA_BLUR, 5), image)[None, None], padding=2)
     chroma = torch.where(compressed, soft, sharp)
-    noises = [noise * torch.where(compressed, factor, 1.0) for factor in (3**0.5, _CHROMA, _CHROMA)]
+    # An error that the channels share adds up in the brightness.
+    of_brightness = noise * torch.where(compressed | shot.blind, 3**0.5, 1.0)
+    of_chroma = noise * torch.where(compressed, _CHROMA, 1.0)
     return Planes(
         to_opponent(image),
         torch.cat([sharp.expand_as(chroma), chroma, chroma], 1),
-        torch.cat(noises, 1),
+        torch.cat([of_brightness, of_chroma, of_chroma], 1),
     )
 
 

@@ -17,6 +17,8 @@ from tvtorch._tensors import divide
 _LEAST_NOISE = 0.002
 # JPEG's error, over the root of its step.
 _JPEG = 0.0026
+# The error of an estimated kernel counts as this much noise, relative to the contrast.
+_ESTIMATE = 0.0045
 
 
 class Shot(NamedTuple):
@@ -32,6 +34,7 @@ class Shot(NamedTuple):
     noise: Tensor  # At the mean value, with JPEG's error.
     growth: Tensor  # How much the noise's variance grows, as a share, for each unit of value.
     step: Tensor  # JPEG's, or 0.
+    blind: bool = False  # Whether the noise includes an estimate's error, which channels share.
 
     def values(self) -> Tensor:
         return self.image.clamp_min(0).minimum(self.ceiling)
@@ -39,6 +42,9 @@ class Shot(NamedTuple):
     def variance(self) -> Tensor:
         """That of each pixel's noise, over that at the mean value."""
         return (1 + self.growth * (box_mean(self.image, 2) - self.level)).clamp(0.25, 16)
+
+    def under_estimate(self) -> "Shot":
+        return self._replace(noise=self.noise.hypot(_ESTIMATE * self.contrast), blind=True)
 
     def cut(self, tile: Tile) -> "Shot":
         return self.map(tile.cut)

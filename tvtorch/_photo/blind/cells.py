@@ -1,10 +1,18 @@
 """A kernel for each cell of the frame, since a camera that turns blurs each part differently."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.support import in_one_window, normalized, registered, zoomed
+from tvtorch._photo.blind.support import (
+    in_one_window,
+    moved,
+    normalized,
+    offsets,
+    registered,
+    zoomed,
+)
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import cropped, telling_regions
 from tvtorch._photo.shot import Shot
@@ -26,8 +34,7 @@ def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     rows, columns = (int(side // least) for side in sides)
     if rows * columns < 4:
         return None
-    places = torch.cartesian_prod(torch.arange(rows), torch.arange(columns))
-    cells = [_cell(shot, i, j, rows, columns, taps) for i, j in places.tolist()]
+    cells = [_cell(shot, i, j, rows, columns, taps) for i in range(rows) for j in range(columns)]
     own = in_one_window([kernel, *(_refined(cell, kernel, widest) for cell in cells)])
     shared = own[:1]
     own, likeness = registered(own[1:], shared.expand_as(own[1:]))
@@ -35,16 +42,33 @@ def cell_kernels(shot: Shot, kernel: Tensor, widest: int) -> Tensor | None:
     sound = likeness > _LEAST_LIKENESS
     if sound.sum() < 3:
         return None
-    own = own.lerp(_trend(own, like(places, own), sound), 0.75)
-    rivals = zip(cells, own.split(1), strict=True)
+    aspect = sides[0] * columns / (sides[1] * rows)
+    places = like(offsets((rows, columns)) * torch.tensor([aspect, 1]), own)
+    own = own.lerp(_trend(own, places, sound), 0.75)
+    better = _favoured([Level(cell, 1, widest) for cell in cells], own, shared, sound)
+    if not better.any():
+        return None
+    own = _upright(torch.where(better.view(-1, 1, 1, 1), own, shared), places)
+    return own.view(rows, columns, *own.shape[-2:])
+
+
+def _favoured(cells: list[Level], own: Tensor, shared: Tensor, sound: Tensor) -> Tensor:
+    """Which cells take their own kernels. None do, unless those also beat their mean."""
     mean = own[sound].mean(0, keepdim=True)
-    values = [Level(cell, 1, widest).improbabilities([one, shared, mean]) for cell, one in rivals]
+    rivals = zip(cells, own.split(1), strict=True)
+    values = [cell.improbabilities([one, shared, mean]) for cell, one in rivals]
     of_own, *of_others = own.new_tensor(values).T
     better = sound & (of_own < of_others[0] + _WORTHWHILE)
     lead = min(((other - of_own) * better).mean() for other in of_others)
-    if lead < _WORTHWHILE:
-        return None
-    return torch.where(better.view(-1, 1, 1, 1), own, shared).view(rows, columns, *own.shape[-2:])
+    return better & (lead >= _WORTHWHILE)
+
+
+def _upright(kernels: Tensor, places: Tensor) -> Tensor:
+    """Registered kernels show the scene at the camera's longest pause. These, at its mean angle."""
+    centres = kernels.flatten(1) @ like(offsets(kernels.shape[-2:]), kernels)
+    tangents = places.flip(1) * places.new_tensor([-1, 1])
+    shifts = -tangents * (centres * tangents).sum() / tangents.square().sum()
+    return moved(F.pad(kernels, [int(shifts.abs().max() + 0.5)] * 4), shifts)
 
 
 def _refined(cell: Shot, kernel: Tensor, widest: int) -> Tensor:
@@ -65,12 +89,12 @@ def _trend(kernels: Tensor, places: Tensor, sound: Tensor) -> Tensor:
 
 def _cell(shot: Shot, row: int, column: int, rows: int, columns: int, taps: int) -> Shot:
     """The most telling region of a cell and its near surroundings."""
-    places = []
+    spans = []
     for index, count, side in zip(
         (row, column), (rows, columns), shot.image.shape[-2:], strict=True
     ):
         length = min(side // count + taps, side)
-        places.append((min(max(index * side // count - taps // 2, 0), side - length), length))
-    (top, height), (left, width) = places
+        spans.append((min(max(index * side // count - taps // 2, 0), side - length), length))
+    (top, height), (left, width) = spans
     side = max(_REGION, 4 * taps)
     return telling_regions(cropped(shot, top, left, height, width), side, side**2).image_at(0)

@@ -57,14 +57,15 @@ class Balance(nn.Module):
         fineness, gain = laplacian(lags.kernel, lags.shape, (1, 1)), power(lags.otf)
         expected, passed = likely.variance * lags.otf, likely.variance * gain
         slope = likely.observed - expected
-        surplus = _smooth((slope * lags.otf.conj()).real, lags) / (_smooth(passed, lags) + 0.01)
+        near = _smooth(passed, lags)
+        surplus = _smooth((slope * lags.otf.conj()).real, lags) / (near + 0.01)
         unit = likely.curvature.mean((-2, -1), keepdim=True)
         surprise = _smooth(power(slope - surplus * expected) / likely.curvature, lags)
         with torch.no_grad():
             logs = [fineness + 0.01, gain + 1e-4, edges.curvature + 0.01, likely.curvature / unit]
             logs += [unit / 100, 30 * surprise.abs() + 1e-3]
             inputs = [v.log() / 2 for v in logs] + [fineness / 4 - 1, 2 * passed - 1]
-            inputs += [(2 * surplus).asinh(), 2 * _smooth(passed, lags) - 1]
+            inputs += [(2 * surplus).asinh(), 2 * near - 1]
             stack = torch.stack(torch.broadcast_tensors(*inputs), -1)
         features = F.silu(self.enter(stack) + self.shifts(statistics)[:, None, None, None])
         features = features + F.silu(self.inner(features))

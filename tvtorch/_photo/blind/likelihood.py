@@ -17,7 +17,7 @@ from torch import Tensor
 from tvtorch._admm.solves.conjugate import conjugate_gradients
 from tvtorch._admm.steps import StepFactory
 from tvtorch._operators.differences import Differences
-from tvtorch._operators.spectra import laplacian, power
+from tvtorch._operators.spectra import power
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.view import View
 
@@ -58,9 +58,9 @@ def likelihood(view: View, lags: Lags) -> Likelihood:
     x, residual, precision, noise, inside = _scene(view, lags.kernel)
 
     # At the solution, k⋆r is the prior's pull, which is far less sensitive to an early stop than r.
-    share = laplacian(x, shape, (1, 1)) * precision[:, :2].mean((1, 2, 3), keepdim=True) / 2 + 1e-5
+    share = view.fineness * precision[:, :2].mean((1, 2, 3), keepdim=True) / 2 + 1e-5
     pull, residual = (torch.fft.rfft2(v) for v in (_pull(precision, x), view.trust * residual))
-    residual = torch.fft.irfft2((otf * pull + share * residual) / (power(otf) + share), shape)
+    residual = torch.fft.irfft2((otf * pull + share * residual) / (view.gain + share), shape)
     unit = noise * (inside.sum((-2, -1), keepdim=True) + 1)
     observed = lags.window(torch.fft.rfft2(x).conj() * torch.fft.rfft2(residual * inside)) / unit
 
@@ -105,7 +105,6 @@ def gradient(x: Tensor) -> Tensor:
 def _scene(view: View, kernel: Tensor) -> _Scene:
     shape, trust = view.frame.shape, view.trust
     noise = view.noise.square() + _ALIASING**2
-    gain, fineness = power(view.otf), laplacian(trust, shape, (1, 1))
     convolution = StepFactory(Differences(view.x, (1, 1), None)).convolution
     blur, adjoint = convolution(kernel), convolution(kernel.flip(-2, -1))
 
@@ -117,7 +116,7 @@ def _scene(view: View, kernel: Tensor) -> _Scene:
     for steps in _ROUNDS:
         precision = _precision(view.x + change, noise)
         usual = precision[:, :2].mean(1, keepdim=True).log().mean((-2, -1), keepdim=True).exp()
-        inverse = torch.fft.irfft2(1 / (gain + usual * fineness), shape)
+        inverse = torch.fft.irfft2(1 / (view.gain + usual * view.fineness), shape)
         precondition = convolution(torch.fft.fftshift(inverse, (-2, -1)))
         matrix, pulled = partial(normal, precision), right - _pull(precision, view.x)
         change = conjugate_gradients(matrix, pulled, change, steps, 2, precondition)

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from tvtorch._layers import storage
 from tvtorch._net.unet import CONDITION, PriorNetwork
 from tvtorch._operators.convolution import filtered
-from tvtorch._operators.spectra import laplacian, power, transfer
+from tvtorch._operators.spectra import power, transfer
 from tvtorch._photo.blind.fit import Balance, Quadratic, fitted
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.likelihood import gradient, likelihood
@@ -106,8 +106,7 @@ class KernelNet(storage.Storable):
         # The edges that are left out are blurred by the kernel, and the noise is not.
         condition = pooled(conditions)
         floor, rise = self.whitening(condition).exp()[..., None, None].split(1, 1)
-        fineness = laplacian(kernel, view.frame.shape, (1, 1))
-        weights = 1 / (power(view.otf) + 0.1 * floor + 0.02 * rise * fineness)
+        weights = 1 / (view.gain + 0.1 * floor + 0.02 * rise * view.fineness)
         of_edges, of_misfit = torch.fft.rfft2(edges), torch.fft.rfft2(misfit)
         curvature, slope = (
             pooled(v.sum(1, keepdim=True)) * weights

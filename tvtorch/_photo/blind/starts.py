@@ -10,17 +10,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._photo.blind.support import covariance, normalized
+from tvtorch._photo.blind.support import covariance, normalized, offsets
 from tvtorch._tensors import like
 
 
 def oval(kernel: Tensor) -> Tensor:
     """A flat ellipse with the kernel's spread, which favours no phase."""
     spread = covariance(kernel) + 0.2 * torch.eye(2)
-    reaches = (math.ceil(2.3 * float(variance) ** 0.5) for variance in spread.diag())
-    places = torch.stack(torch.meshgrid(*(torch.arange(-n, n + 1) for n in reaches), indexing="ij"))
-    places = places.movedim(0, -1).to(spread)
-    squares = (places @ spread.inverse() * places).sum(-1)
+    sides = [2 * math.ceil(2.3 * float(variance) ** 0.5) + 1 for variance in spread.diag()]
+    places = offsets(sides).to(spread)
+    squares = (places @ spread.inverse() * places).sum(1).view(sides)
     return like(normalized(torch.sigmoid(3 * (3.5 - squares))), kernel)[None, None]
 
 

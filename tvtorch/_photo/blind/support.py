@@ -1,6 +1,7 @@
 """The window that holds an estimate. Kernels are ``(B, 1, h, w)``, with odd sides and sum 1."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -54,19 +55,23 @@ def registered(kernels: Tensor, models: Tensor) -> tuple[Tensor, Tensor]:
 
     A faint tail moves a centre of mass, and cells that were centred apart would warp the picture.
     """
-    sides = kernels.shape[-2:]
     smooth = like(gaussian(1.0, 5), kernels)[None, None]
     own, model = (F.conv2d(k, smooth, padding=2) for k in (kernels, models))
     own, model = (k / k.square().sum((-2, -1), keepdim=True).sqrt() for k in (own, model))
     scores = F.conv2d(own.transpose(0, 1), model, padding=_SLACK, groups=len(own)).transpose(0, 1)
     scores = F.interpolate(scores, 8 * _SLACK + 1, mode="bicubic", align_corners=True)
     likeness, place = scores.flatten(1).max(1)
-    shifts = torch.stack([place % (8 * _SLACK + 1), place // (8 * _SLACK + 1)], 1) / 4 - _SLACK
-    identity = like(torch.eye(2, 3), kernels).expand(len(own), 2, 3)
+    shifts = torch.stack([place // (8 * _SLACK + 1), place % (8 * _SLACK + 1)], 1) / 4 - _SLACK
+    return moved(kernels, -shifts), likeness
+
+
+def moved(kernels: Tensor, shifts: Tensor) -> Tensor:
+    """By ``(B, 2)`` pixels down and across, within their window."""
+    identity = like(torch.eye(2, 3), kernels).expand(len(kernels), 2, 3)
     grid = F.affine_grid(identity, list(kernels.shape), align_corners=False)
-    grid = grid + (2 * shifts / kernels.new_tensor(sides[::-1]))[:, None, None]
-    moved = F.grid_sample(kernels, grid, "bicubic", align_corners=False)
-    return normalized(moved.clamp_min(0) + 1e-12), likeness
+    grid = grid - (2 * shifts / kernels.new_tensor(kernels.shape[-2:])).flip(1)[:, None, None]
+    kernels = F.grid_sample(kernels, grid, "bicubic", align_corners=False)
+    return normalized(kernels.clamp_min(0) + 1e-12)
 
 
 def in_one_window(kernels: list[Tensor]) -> Tensor:
@@ -78,8 +83,12 @@ def in_one_window(kernels: list[Tensor]) -> Tensor:
 def covariance(kernel: Tensor) -> Tensor:
     """Of the first kernel, in square pixels, on the host."""
     weights = kernel[0, 0].cpu()
-    places = torch.cartesian_prod(*(torch.arange(side) for side in weights.shape)).to(weights)
-    return places.T.cov(correction=0, aweights=weights.flatten())
+    return offsets(weights.shape).to(weights).T.cov(correction=0, aweights=weights.flatten())
+
+
+def offsets(sides: Sequence[int]) -> Tensor:
+    """Each place of a window from its middle, row by row, as ``(places, 2)`` on the host."""
+    return torch.cartesian_prod(*(torch.arange(side) - (side - 1) / 2 for side in sides))
 
 
 def log_power(kernel: Tensor) -> Tensor:

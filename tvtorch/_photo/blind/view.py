@@ -25,6 +25,8 @@ class View(NamedTuple):
 
     frame: Frame
     otf: Tensor
+    gain: Tensor  # The power of the otf.
+    fineness: Tensor  # The spectrum of the Laplacian.
     noise: Tensor
     x: Tensor
     residual: Tensor
@@ -68,4 +70,6 @@ def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
     ]
     descriptors = torch.stack([like(value, y).flatten().expand(len(y)) for value in values], 1)
     trust = counted * (2 * light.trust).clamp_max(1)
-    return View(frame, otf, noise, x, residual, detail, seen, trust, inputs, descriptors)
+    return View(
+        frame, otf, gain, fineness, noise, x, residual, detail, seen, trust, inputs, descriptors
+    )
