@@ -2,9 +2,11 @@
 
 import pytest
 import torch
-from references import camera
-from scipy import signal
+from references import camera, close
+from scipy import ndimage, signal
 
+from tvtorch import kernels
+from tvtorch._training.alignment import aligned
 from tvtorch._training.synthesis import Synthesis
 
 IMAGES = [camera(128)[None], (255 * camera(70)).byte().expand(3, -1, -1)]
@@ -32,3 +34,13 @@ def test_a_seed_fixes_a_batch():
 def test_any_image_gives_finite_pairs(shape):
     batch = Synthesis(32, (0.002, 0.05), flaws=True).batch([torch.rand(1, *shape)], 30, 0)
     assert all(part.isfinite().all() for part in batch)
+
+
+def test_a_scene_is_aligned_with_an_estimate_that_is_off_centre():
+    sharp, truth = camera(64)[None, None], kernels.gaussian(1.0, 11)[None, None]
+    estimate = truth.roll((2, -1), (-2, -1))
+    blurred, expected = (
+        ndimage.convolve(x[0, 0], k[0, 0])[12:-12, 12:-12]
+        for x, k in ((aligned(sharp, estimate, truth), estimate), (sharp, truth))
+    )
+    close(blurred, expected, 1e-3)

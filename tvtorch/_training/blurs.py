@@ -37,7 +37,20 @@ def random_tremor(side: int, sampler: Sampler) -> Tensor:
     return (dwell * rows).T @ columns / dwell.sum()
 
 
-def _mismeasured(kernel: Tensor, severity: float, sampler: Sampler) -> Tensor:
+def through_lens(light: Tensor, sampler: Sampler) -> Tensor:
+    """As soft as in a steady photograph: a core, perhaps a halo, and some parts out of focus."""
+    sigma = sampler.uniform(0.45, 1.1)
+    light = periodic_blur(light, kernels.gaussian((sigma, sigma * sampler.uniform(0.85, 1.15))))
+    if sampler.chance(0.5):
+        halo = periodic_blur(light, kernels.gaussian(sampler.log_uniform(1.2, 4)))
+        light = light.lerp(halo, sampler.uniform(0, 0.25))
+    if sampler.chance(0.25):
+        behind = periodic_blur(light, kernels.disk(sampler.uniform(1, 3)))
+        light = light.lerp(behind, torch.sigmoid(3 * sampler.field(light.shape[-1], 3)))
+    return light.clamp(0, 1)
+
+
+def mismeasured(kernel: Tensor, severity: float, sampler: Sampler) -> Tensor:
     """A kernel that differs from this one as the truth differs from a measurement.
 
     Its path is bent and walked at another speed, and it is softer or crisper, and grainy.
@@ -79,8 +92,8 @@ def _sampled(kernel: Tensor, grid: Tensor) -> Tensor:
 
 def drifting_blur(light: Tensor, kernel: Tensor, sampler: Sampler) -> Tensor:
     """By a kernel that is not quite this one, and that drifts across the frame."""
-    true = _mismeasured(kernel.float(), sampler.uniform(0.3, 1.5), sampler)
-    ends = (_mismeasured(true, sampler.uniform(0, 0.6), sampler) for _ in range(2))
+    true = mismeasured(kernel.float(), sampler.uniform(0.3, 1.5), sampler)
+    ends = (mismeasured(true, sampler.uniform(0, 0.6), sampler) for _ in range(2))
     first, second = (periodic_blur(light, end) for end in ends)
     return first.lerp(second, torch.sigmoid(2 * sampler.field(light.shape[-1], 2)))
 

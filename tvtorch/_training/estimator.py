@@ -24,7 +24,14 @@ from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoo
 from tvtorch._photo.pyramid import RATIO, reduced, resized
 from tvtorch._photo.shot import Shot, measured, stacked
 from tvtorch._photo.tone import LINEAR, SRGB, Curve, to_linear
-from tvtorch._training.blurs import drifting_blur, periodic_blur, random_kernel, random_tremor
+from tvtorch._training.alignment import aligned, peaks
+from tvtorch._training.blurs import (
+    drifting_blur,
+    periodic_blur,
+    random_kernel,
+    random_tremor,
+    through_lens,
+)
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import random_print, random_scene
@@ -84,7 +91,8 @@ def _search(
         kernel = _varied(kernel, zoomed(truth, scale), sampler)
         if level == restart:
             kernel = in_one_window([_restarted(one, sampler) for one in kernel.split(1)])
-        for _ in range(sampler.integer(2, 3) + 2 * (level in (first, restart, 0))):
+        extra = 2 * (level in (first, restart)) if level else sampler.integer(1, 5)
+        for _ in range(sampler.integer(2, 3) + extra):
             given = centred(kernel, 4, min(small.image.shape[-1] // 2, round(scale * _WIDEST) + 10))
             step = network(small, given, scale)
             loss, figures = _loss(step, given, truth, scale, target)
@@ -106,14 +114,16 @@ def _example(
         kernel = torch.ones(1, 1)
     elif sampler.chance(0.15):
         kernel = kernels.gaussian(sampler.uniform(1, 2.6))
+    elif sampler.chance(0.15):
+        kernel = kernels.disk(sampler.uniform(1.5, widest / 4 + 1))
     else:
         kernel = random_kernel(taps, sampler)
     kernel, crop = normalized(kernel.clamp_min(0)), side + 2 * (_WIDEST // 2 + 1)
     scene = random_print(crop, sampler) if sampler.chance(0.15) else None
     light = (random_scene(images, crop, sampler) if scene is None else scene).clamp(0, 1)[None]
-    if shaken and sampler.chance(0.45):
+    if shaken and sampler.chance(0.6):
         # A path is thin. What widens it is the lens, which a steady photograph would have too.
-        light = periodic_blur(light, kernels.gaussian(sampler.uniform(0.45, 1.05))).clamp(0, 1)
+        light = through_lens(light, sampler)
     light = to_linear(light) if curve is SRGB or sampler.chance(0.3) else light
     if sampler.chance(0.35 if curve is SRGB else 0.1):
         light = light * sampler.log_uniform(0.05, 0.7)
@@ -165,12 +175,7 @@ def _loss(
     regret, distance = _errors(new, true, fineness)
     with torch.no_grad():
         before, idle = (_errors(otf, true, fineness)[0] for otf in (old, torch.ones_like(old)))
-        # The image moves against its kernel.
-        shift = _shift(old * true.conj() * (-fineness).exp())
-        moves = torch.eye(2, 3).repeat(len(shift), 1, 1)
-        moves[:, :, 2] = 2 * shift.flip(1) / target.shape[-1]
-        grid = F.affine_grid(moves, list(target.shape), align_corners=False)
-        target = F.grid_sample(target, grid, "bicubic", "border", align_corners=False)
+        target = aligned(target, given, zoomed(truth, scale))
     error = (step.sharp - target)[..., 3:-3, 3:-3]
     picture = sum(error.diff(dim=axis).square().mean((1, 2, 3)) for axis in (-2, -1))
     picture = (picture + 0.3 * error.square().mean((1, 2, 3)) + 1e-4).log()
@@ -185,7 +190,7 @@ def _errors(otf: Tensor, true: Tensor, fineness: Tensor) -> tuple[Tensor, Tensor
     """At the best shift: the regret of a Wiener filter, and the squared distance of the kernels."""
     side, scene = otf.shape[-2], 1 / (fineness + 0.02)
     down, across = torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)
-    shift = _shift((otf * true.conj()).detach() * (-0.25 * fineness).exp())[..., None, None]
+    shift = peaks((otf * true.conj()).detach() * (-0.25 * fineness).exp())[..., None, None]
     phase = -2 * math.pi * (shift[:, :1] * down + shift[:, 1:] * across)
     true = true * torch.polar(torch.ones_like(phase), phase)
     counts = torch.where((across == 0) | (across == 0.5), 1.0, 2.0)
@@ -200,19 +205,6 @@ def _errors(otf: Tensor, true: Tensor, fineness: Tensor) -> tuple[Tensor, Tensor
     coarse = (-0.15 * fineness).exp()
     distance = total(coarse * power(otf - true)) / total(coarse * power(true))
     return (error(otf) / error(true)).log(), distance
-
-
-def _shift(cross: Tensor) -> Tensor:
-    """Where each correlation peaks, as ``(B, 2)``, from its half spectrum."""
-    side = cross.shape[-2]
-    surfaces, peaks = torch.fft.irfft2(cross, (side, side))[:, 0], []
-    for surface in surfaces:
-        peak = divmod(int(surface.argmax()), side)
-        for at, line in zip(peak, (surface[:, peak[1]], surface[peak[0]]), strict=True):
-            before, top, after = (math.log(max(line[(at + d) % side], 1e-9)) for d in (-1, 0, 1))
-            offset = 0.5 * (before - after) / min(before - 2 * top + after, -1e-9)
-            peaks.append((at + side // 2) % side - side // 2 + offset)
-    return torch.tensor(peaks).view(-1, 2)
 
 
 def _reduced_transfer(kernel: Tensor, scale: float, side: int) -> Tensor:
