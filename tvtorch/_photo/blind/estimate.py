@@ -51,7 +51,7 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
         flat = shot._replace(curve=LINEAR)
-        if (other := search(flat, size)).gain > found.gain + _GAIN_ERROR:
+        if _replaces(other := search(flat, size), found):
             shot, found = flat, other
     widest = size or WIDEST
     kernel = centred(found.kernel, 1, widest)
@@ -62,6 +62,12 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
     if confidence < SURE:
         return _unblurred(shot, confidence, "has no blur that could be found with confidence")
     return Estimate(kernel, confidence, cell_kernels(shot, kernel, widest) if cells else None)
+
+
+def _replaces(other: Found, found: Found) -> bool:
+    """A wrong curve inflates a gain, so a sure kernel yields only to one with less regret too."""
+    closer = other.regret < found.regret or _confidence(found) < SURE
+    return closer and other.gain > found.gain + _GAIN_ERROR
 
 
 def _confidence(found: Found) -> float:
