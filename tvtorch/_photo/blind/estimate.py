@@ -66,8 +66,9 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
 
 def _replaces(other: Found, found: Found) -> bool:
     """A wrong curve inflates a gain, so a sure kernel yields only to one with less regret too."""
-    closer = other.regret < found.regret or _confidence(found) < SURE
-    return closer and other.gain > found.gain + _GAIN_ERROR
+    if other.regret < found.regret:
+        return other.gain > found.gain
+    return _confidence(found) < SURE and other.gain > found.gain + _GAIN_ERROR
 
 
 def _confidence(found: Found) -> float:
