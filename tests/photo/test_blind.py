@@ -7,7 +7,7 @@ from skimage import data
 
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
-from tvtorch._photo.blind import cells
+from tvtorch._photo.blind import cells, estimate
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
@@ -124,3 +124,30 @@ def test_grey_is_restored_alike_in_one_channel_and_in_three():
     y = (tvtorch.Convolution(shake(13))(sharp) + 0.002 * torch.randn(sharp.shape)).clamp(0, 1)
     one, three = (deblur(v, encoding="linear") for v in (y, y.expand(3, -1, -1)))
     assert psnr(three[0], one) > 45
+
+
+TRAIL, OTHER = (kernels.motion(21, angle)[None, None] for angle in (0, 90))
+PIXEL = torch.ones(1, 1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("decoded", "flat", "expected"),
+    [
+        ((TRAIL, 0.3, 0.35), (OTHER, 0.4, 0.65), TRAIL),
+        ((TRAIL, 0.9, 0.14), (OTHER, 0.6, 0.24), OTHER),
+        ((TRAIL, 0.5, 0.0), (OTHER, 0.7, 0.5), OTHER),
+        ((TRAIL, 1.1, 0.0), (TRAIL, 1.3, 0.0), TRAIL),
+        ((TRAIL, 1.1, 0.0), (OTHER, 1.3, 0.0), PIXEL),
+    ],
+    ids=["sure", "better twice", "unsure", "both doubted and alike", "both doubted"],
+)
+@pytest.mark.filterwarnings("ignore:The photograph has no blur")
+def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expected, monkeypatch):
+    def search(shot, _):
+        return estimate.Found(*(flat if shot.curve.linear else decoded))
+
+    monkeypatch.setattr(estimate, "search", search)
+    monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
+    kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
+    for axis in (-2, -1):
+        close(kernel.sum(axis).max(), expected.sum(axis).max(), 1e-3)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.cells import cell_kernels
 from tvtorch._photo.blind.search import WIDEST, Found, search, stays_sharp
-from tvtorch._photo.blind.support import centred, covariance
+from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
@@ -24,6 +24,9 @@ _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 _PLAIN_GAIN, _EXACT = 0.4, 0.1
 # The variance of a blur that a photograph may have and still count as sharp.
 _USUAL_SOFTNESS = 0.45
+# Clipped lamps fit no kernel well, so the network doubts even the right one. If both curves give
+# a trail of at least this variance, with this cosine between them, that earns this confidence.
+_TRAIL, _ALIKE, _CONFIRMED = 16.0, 0.95, 0.6
 
 
 class Estimate(NamedTuple):
@@ -47,18 +50,21 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
         )
     if _is_blank(shot):
         return _unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
-    found, sharp = search(shot, size), stays_sharp(shot)
+    found, sharp, least = search(shot, size), stays_sharp(shot), 0.0
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
         flat = shot._replace(curve=LINEAR)
-        if _replaces(other := search(flat, size), found):
+        other = search(flat, size)
+        if shot.clipped.any() and _same_trail(found.kernel, other.kernel):
+            least = _CONFIRMED
+        if _replaces(other, found):
             shot, found = flat, other
     widest = size or WIDEST
     kernel = centred(found.kernel, 1, widest)
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if greatest_variance < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
         return _unblurred(shot, 0, "looks sharp already")
-    confidence = _confidence(found)
+    confidence = max(_confidence(found), least)
     if confidence < SURE:
         return _unblurred(shot, confidence, "has no blur that could be found with confidence")
     return Estimate(kernel, confidence, cell_kernels(shot, kernel, widest) if cells else None)
@@ -69,6 +75,12 @@ def _replaces(other: Found, found: Found) -> bool:
     if other.regret < found.regret:
         return other.gain > found.gain
     return _confidence(found) < SURE and other.gain > found.gain + _GAIN_ERROR
+
+
+def _same_trail(first: Tensor, second: Tensor) -> bool:
+    if min(covariance(kernel).trace() for kernel in (first, second)) < _TRAIL:
+        return False
+    return bool(registered(*in_one_window([first, second]).split(1))[1] > _ALIKE)
 
 
 def _confidence(found: Found) -> float:
