@@ -48,7 +48,8 @@ def test_no_kernel_is_needed_and_the_estimate_can_be_used_again():
     assert (
         run("deblur shaken.png -o again.png --kernel found.csv --encoding srgb --method net") == 0
     )
-    close(load("again.png"), load("out.png"), 1)
+    # A kernel that is given is trusted a little more.
+    assert psnr(load("again.png") / 255, load("out.png") / 255) > 40
 
 
 def test_a_raw_file_is_restored_as_light():

@@ -92,9 +92,10 @@ def test_a_turning_camera_gets_a_grid():
     )
     sharp = astronaut(440)[1]
     y = tvtorch.GridBlur(grid)(sharp) + 0.004 * torch.randn(sharp.shape)
-    x, info = deblur(y, encoding="linear", return_info=True)
+    x, info = deblur(y, encoding="linear", method="tv", return_info=True)
     assert isinstance(info.grids[0], tvtorch.GridBlur)
-    assert aligned_psnr(x, sharp) > aligned_psnr(deblur(y, info.kernel, encoding="linear"), sharp)
+    even = deblur(y, info.kernel, encoding="linear", method="tv")
+    assert aligned_psnr(x, sharp) > aligned_psnr(even, sharp)
 
 
 def test_training_moves_every_part_of_the_estimator(tmp_path, monkeypatch):
@@ -134,12 +135,13 @@ PIXEL = torch.ones(1, 1, 1, 1)
     ("decoded", "flat", "expected"),
     [
         ((TRAIL, 0.3, 0.35), (OTHER, 0.4, 0.65), TRAIL),
+        ((TRAIL, 0.2, 0.17), (OTHER, 0.1, 0.28), TRAIL),
         ((TRAIL, 0.9, 0.14), (OTHER, 0.6, 0.24), OTHER),
         ((TRAIL, 0.5, 0.0), (OTHER, 0.7, 0.5), OTHER),
         ((TRAIL, 1.1, 0.0), (TRAIL, 1.3, 0.0), TRAIL),
         ((TRAIL, 1.1, 0.0), (OTHER, 1.3, 0.0), PIXEL),
     ],
-    ids=["sure", "better twice", "unsure", "both doubted and alike", "both doubted"],
+    ids=["sure", "just sure", "better twice", "unsure", "doubted and alike", "doubted"],
 )
 @pytest.mark.filterwarnings("ignore:The photograph has no blur")
 def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expected, monkeypatch):

@@ -5,7 +5,7 @@ from references import camera, close, shake, shoot
 from scipy import ndimage
 
 from tvtorch._operators.frame import Frame
-from tvtorch._operators.spectra import transfer
+from tvtorch._operators.spectra import laplacian, power, transfer
 from tvtorch._photo.blind import likelihood
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.level import Level
@@ -47,7 +47,8 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     ones, zeros, noise = torch.ones_like(y), torch.zeros_like(y), y.new_tensor(0.5)
     frame, otf = Frame.exact(shape, periodic=True), transfer(kernel, shape)
     lags = Lags.around(kernel, shape)
-    view = View(frame, otf, noise, zeros, y, zeros, ones, ones, None, None)
+    spectra = power(otf), laplacian(y, shape, (1, 1))
+    view = View(frame, otf, *spectra, noise, zeros, y, zeros, ones, ones, None, None)
     found = likelihood.likelihood(view, lags)
     slope = lags.taps((SIDE**2 + 1) * found.observed - SIDE**2 * found.variance * lags.otf)
 

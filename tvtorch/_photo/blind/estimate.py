@@ -72,9 +72,10 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
 
 def _replaces(other: Found, found: Found) -> bool:
     """A wrong curve inflates a gain, so a sure kernel yields only to one with less regret too."""
-    if other.regret < found.regret:
-        return other.gain > found.gain
-    return _confidence(found) < SURE and other.gain > found.gain + _GAIN_ERROR
+    closer, lead = other.regret < found.regret, other.gain - found.gain
+    if _confidence(found) >= SURE:
+        return closer and lead > _GAIN_ERROR
+    return lead > (0 if closer else _GAIN_ERROR)
 
 
 def _same_trail(first: Tensor, second: Tensor) -> bool:
