@@ -36,8 +36,9 @@ def test_it_finds_each_kind_of_blur(scene, kernel, options, device):
     sharp, y = (x.to(device) for x in shoot(scene(), kernel, **options))
     x, info = deblur(y, return_info=True)
     before, known = psnr(y, sharp), aligned_psnr(deblur(y, kernel), sharp)
-    # No estimate can tell a Gaussian from the scene's own softness, so it removes both.
-    share = 0.35 if kernel is SOFTNESS else 0.5
+    # No estimate can tell a Gaussian from the scene's own softness, so it removes both. Small print
+    # has no edge that stands alone.
+    share = 0.35 if kernel is SOFTNESS or scene is page else 0.5
     assert aligned_psnr(x, sharp) > before + share * (known - before)
     assert info.confidence > 0.5
 
