@@ -3,6 +3,7 @@
 import hashlib
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,9 +12,21 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 
 
+def check_folder(folder: Path) -> None:
+    """Try to make a file there, since permissions do not tell of a read-only disk."""
+    if not folder.is_dir():
+        raise ValueError(f"The folder {folder} does not exist. Create it, or write elsewhere.")
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write in the folder {folder}: {error.strerror}. Write elsewhere, or change "
+            "its permissions."
+        ) from None
+
+
 def check_writable(path: Path) -> None:
-    if not path.parent.is_dir():
-        raise ValueError(f"The folder {path.parent} does not exist. Create it, or write elsewhere.")
+    check_folder(path.parent)
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the name of a file.")
 

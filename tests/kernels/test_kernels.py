@@ -62,3 +62,38 @@ def test_a_bead_gives_its_kernel(ndim):
 def test_bad_arguments(call):
     with pytest.raises(ValueError, match=r"Give|Crop"):
         call()
+
+
+@pytest.mark.parametrize("peak", [1000, 20_000])
+def test_a_widefield_bead_keeps_its_faint_cone(peak):
+    optics = {"spacing": (0.25, 0.1, 0.1), "wavelength": 0.52, "aperture": 1.3}
+    truth = kernels.microscope((33, 65, 65), **optics)
+    bead = torch.poisson(100 + peak * truth / truth.max())
+    kernel = kernels.from_measurement(bead, truth.shape)
+    close(kernel.max(), truth.max(), rtol=0.1)
+    close(kernel[:8].sum(), truth[:8].sum(), 0.05)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: kernels.resample(kernels.disk(2), 1, 1e-6),
+        lambda: kernels.microscope((100, 2048, 2048), spacing=0.1, wavelength=0.5, aperture=1),
+        lambda: kernels.moffat(500, 1.01),
+        lambda: kernels.airy(1e4),
+        lambda: kernels.gaussian(500, ndim=3),
+        lambda: kernels.disk(1e5),
+        lambda: kernels.motion(1e9),
+        lambda: kernels.random_shake(10**5),
+        lambda: kernels.from_measurement(kernels.gaussian(1, 15), 10**5),
+    ],
+)
+def test_a_huge_kernel_is_refused(call):
+    with pytest.raises(ValueError, match="over the limit"):
+        call()
+
+
+@pytest.mark.parametrize("spacing", [1e-7, 100, (300, 0.1, 0.1)])
+def test_a_spacing_in_another_unit_is_refused(spacing):
+    with pytest.raises(ValueError, match="Give micrometres"):
+        kernels.microscope((5, 9, 9), spacing=spacing, wavelength=0.5, aperture=1.3)

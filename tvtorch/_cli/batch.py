@@ -15,11 +15,11 @@ from tqdm.auto import tqdm
 from tvtorch import io
 from tvtorch._cli import chunked
 from tvtorch._cli.messages import explained, say
-from tvtorch._files import check_writable, remove_partials
+from tvtorch._files import check_folder, check_writable, remove_partials
 from tvtorch._processes import joined
-from tvtorch.io import _zarr
 from tvtorch.io._formats import NAMES, SUFFIXES, WRITTEN, format_for, stem
-from tvtorch.io._images import check_fits, located
+from tvtorch.io._images import check_fits, check_whole_in_place, located
+from tvtorch.io._stores import check_replaceable, is_store
 
 # From a picture, a device and whether to show progress: the new pixels.
 Restore = Callable[[io.Picture, torch.device, bool], np.ndarray[Any, Any]]
@@ -86,7 +86,7 @@ def run(options: argparse.Namespace, restore: Restore, kernel_for: chunked.Kerne
 
 
 def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not _zarr.is_store(path)
+    return path.is_dir() and not is_store(path)
 
 
 def _is_done(target: Path, options: argparse.Namespace) -> bool:
@@ -106,10 +106,19 @@ def _restore_whole(
         )
     pictures = io.read_images(source, max_pixels=options.max_pixels)
     check_fits(target, pictures, options.dtype)
+    if format_for(target).write is None:
+        check_replaceable(target, "store_xml" in pictures[0].extra)
+    check_whole_in_place(source, pictures, target)
     results = [restore(picture) for picture in pictures]
     io.write_images(
         target, results, like=pictures, dtype=options.dtype, overwrite=options.overwrite
     )
+    restored = [str(picture.extra.get("name")) for picture in pictures]
+    contents = pictures[0].extra.get("contents", ())
+    if others := [name for name in contents if name not in restored]:
+        kept = {"units", "variables"} & set(pictures[0].extra) & format_for(target).holds
+        fate = "Carried over unchanged" if kept else "Left out"
+        say("note", f"{source}: Restored {', '.join(restored)}. {fate}: {', '.join(others)}.")
 
 
 @contextmanager
@@ -136,7 +145,9 @@ def _jobs(options: argparse.Namespace) -> Sequence[tuple[Path, Path]]:
     to_folder = output.is_dir() or options.output.endswith(("/", "\\"))
     to_folder = to_folder and output.suffix.lower() != ".zarr"
     if len(inputs) == 1 and not _is_folder(inputs[0]) and not to_folder:
-        (check_writable if format_for(output).write else _zarr.check_replaceable)(output)
+        check_folder(output.parent)
+        if format_for(output).write:
+            check_writable(output)
         return [(inputs[0], output)]
     if not to_folder and (output.exists() or output.name.lower().endswith(SUFFIXES)):
         raise ValueError(f"{output} names one file, for several inputs. Give a folder.")
@@ -147,5 +158,6 @@ def _jobs(options: argparse.Namespace) -> Sequence[tuple[Path, Path]]:
         target = output / (f"{stem(file)}.{suffix}" if suffix else file.name)
         if jobs.setdefault(target, source) != source:
             raise ValueError(f"{jobs[target]} and {source} would both become {target}. Rename one.")
+    check_folder(next(folder for folder in (output, *output.absolute().parents) if folder.exists()))
     output.mkdir(parents=True, exist_ok=True)
     return [(source, target) for target, source in jobs.items()]

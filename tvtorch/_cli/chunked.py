@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from tvtorch import io
 from tvtorch._admm.monitor import LoopOptions
 from tvtorch._cli import solving
-from tvtorch._cli.job import axis_order, spacing_of, weights_of
+from tvtorch._cli.job import axis_order, check_labelled, spacing_of, weights_of
 from tvtorch._cli.messages import say
 from tvtorch._inputs.containers import quantized
 from tvtorch._inputs.tiles import Span
@@ -29,7 +29,9 @@ from tvtorch._tv.selection import windows
 from tvtorch._warnings import warn
 from tvtorch.io import _zarr
 from tvtorch.io._fitting import spoilage
+from tvtorch.io._images import naming_faults
 from tvtorch.io._picture import optional
+from tvtorch.io._stores import check_replaceable, is_store, partial_of, put_in_place
 
 # From a picture: its kernel, if any, and the number of blurred axes.
 KernelFor = Callable[[io.Picture], tuple[Tensor | None, int]]
@@ -75,18 +77,20 @@ def serves(options: argparse.Namespace, source: Path, target: Path) -> bool:
         options.mask or options.linear or options.tv == "color" or options.boundary == "periodic"
     )
     whole = whole or isinstance(options.background, Path) or options.channel_axis is not None
-    return _zarr.is_store(source) and target.suffix.lower() == ".zarr" and not whole
+    return is_store(source) and target.suffix.lower() == ".zarr" and not whole
 
 
 def restore(options: argparse.Namespace, source: Path, target: Path, kernel_for: KernelFor) -> None:
-    _zarr.check_replaceable(target)
-    picture = _zarr.opened(source.resolve())
+    with naming_faults(source):
+        picture = _zarr.opened(source.resolve())
+    check_replaceable(target, "store_xml" in picture.extra)
+    check_labelled(picture, options)
     (kernel, ndim), array = kernel_for(picture), picture.pixels
     order = axis_order(picture, ndim, None)
     if order[-ndim:] != list(range(array.ndim))[-ndim:]:
         raise ValueError(f"Its axes are {picture.axes}, and OME-Zarr has those of space last.")
     sides = [min(side, options.tile or USUAL_SIDES[ndim]) for side in array.shape[-ndim:]]
-    partial = _zarr.partial_of(target.resolve())
+    partial = partial_of(target.resolve())
     output = _resumed(partial, picture, sides, _digest(options, source, kernel), options.dtype)
 
     named = solving.given(
@@ -116,7 +120,7 @@ def restore(options: argparse.Namespace, source: Path, target: Path, kernel_for:
         )
     if lost := picture.extra.get("unread"):
         warn(f"{target}: This store is without {', '.join(lost)}. Keep the original.")
-    _zarr.put_in_place(partial / "store", target)
+    put_in_place(partial / "store", target)
     shutil.rmtree(partial)
 
 

@@ -20,18 +20,27 @@ from tvtorch._photo.tone import to_linear
 from tvtorch._tensors import cropped
 from tvtorch.io._formats import format_for
 
-_TAPS = 21
+_SCENE, _TAPS = 512, 21
+_GAP, _HEADING = 6, 34
 _PHOTONS, _QUALITY = 20_000, 90
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, default=Path("demo.png"), help="is replaced")
+    add = parser.add_argument
+    add("-o", "--output", type=Path, default=Path("demo.png"), help="an earlier demo is replaced")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--overwrite", action="store_true", help="replace the output, whatever it holds")
+    add("--skip-existing", action="store_true", help="do nothing if the output exists")
 
 
 @torch.no_grad()
 def run(options: argparse.Namespace) -> int:
     format_for(options.output)
     check_writable(options.output)
+    if options.output.exists() and options.skip_existing:
+        return 0
+    if options.output.exists() and not (options.overwrite or _is_a_demo(options.output)):
+        raise ValueError(f"{options.output} exists. Pass --overwrite, or choose another name.")
     generator = torch.Generator().manual_seed(4)
     kernel, scene = tvtorch.kernels.random_shake(_TAPS, generator=generator), _scene()
     # As in a camera, light is what blurs, and some falls in from outside the frame.
@@ -53,6 +62,16 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
+def _is_a_demo(path: Path) -> bool:
+    """Whether the file is empty, or one picture of just the size that this command writes."""
+    side = _SCENE - _TAPS + 1
+    try:
+        shapes = [picture.pixels.shape for picture in io.read_images(path)]
+    except ValueError:
+        return not path.stat().st_size
+    return shapes == [(side + _HEADING, 3 * (side + _GAP) - _GAP, 3)]
+
+
 def _with_inset(image: Tensor, kernel: Tensor | None) -> Tensor:
     assert kernel is not None
     inset = torch.kron(kernel / kernel.max(), torch.ones(3, 3)).sqrt()[:120, :120]
@@ -65,7 +84,7 @@ def _scene() -> Tensor:
     try:
         from skimage import data
     except ImportError:
-        down, across = torch.meshgrid([torch.linspace(-1, 1, 512)] * 2, indexing="ij")
+        down, across = torch.meshgrid([torch.linspace(-1, 1, _SCENE)] * 2, indexing="ij")
         spokes = torch.sin(18 * torch.atan2(down, across)) > 0
         squares = torch.sin(16 * down) * torch.sin(16 * across) > 0
         pattern = torch.where(torch.hypot(down, across) < 0.75, spokes, squares)
@@ -84,10 +103,10 @@ def _psnr(image: Tensor, sharp: Tensor) -> float:
 
 def _side_by_side(panels: dict[str, Tensor]) -> np.ndarray:
     height, width = next(iter(panels.values())).shape[-2:]
-    sheet = Image.new("RGB", (len(panels) * (width + 6) - 6, height + 34), "white")
+    sheet = Image.new("RGB", (len(panels) * (width + _GAP) - _GAP, height + _HEADING), "white")
     for i, (title, image) in enumerate(panels.items()):
         pixels = (255 * image).round().clamp(0, 255).byte().permute(1, 2, 0).numpy()
-        sheet.paste(Image.fromarray(pixels), (i * (width + 6), 34))
+        sheet.paste(Image.fromarray(pixels), (i * (width + _GAP), _HEADING))
         font = ImageFont.load_default(20)
-        ImageDraw.Draw(sheet).text((i * (width + 6) + 4, 5), title, "black", font)
+        ImageDraw.Draw(sheet).text((i * (width + _GAP) + 4, 5), title, "black", font)
     return np.asarray(sheet)

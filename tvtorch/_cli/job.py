@@ -15,7 +15,8 @@ from tvtorch._inputs.statistics import measure
 from tvtorch._photo.tone import to_linear, to_srgb
 from tvtorch._tensors import as_tensor, like
 from tvtorch._types import NDArray
-from tvtorch.io._picture import white_of
+from tvtorch._warnings import warn
+from tvtorch.io._picture import has_srgb_curve, white_of
 
 
 class Job(NamedTuple):
@@ -48,12 +49,12 @@ def restorer(
         ndim = ndim_of(picture)
         order, pixels = axis_order(picture, ndim, options.channel_axis), picture.pixels
         image = as_tensor(pixels, "image").permute(order).to(device)
-        if picture.extra.get("unlabelled") and options.channel_axis is options.ndim is None:
-            check_channels_first(image, "Pass channel_axis=-1, or ndim=2 if it is not colour.")
+        check_labelled(picture, options)
         peak, absent = white_of(pixels.dtype), _absent(picture)
         trust = weights_of(pixels, mask, absent, options)
         weights = None if trust is None else as_tensor(trust, "mask").permute(order).to(device)
         if options.linear and not picture.extra.get("raw"):
+            warn_of_other_curve(picture)
             image = to_linear(image.float() / peak).mul_(peak)
         background = options.background
         if floor is not None:
@@ -74,6 +75,20 @@ def restorer(
         return values if absent is None else np.where(absent, pixels, values)
 
     return restore
+
+
+def warn_of_other_curve(picture: io.Picture) -> None:
+    if not has_srgb_curve(picture):
+        warn(
+            "Its tone curve is not sRGB's, as with PQ and HLG, but is taken for it. Highlights may "
+            "ring. For the best result, convert it to linear light, and give --encoding linear."
+        )
+
+
+def check_labelled(picture: io.Picture, options: argparse.Namespace) -> None:
+    if picture.extra.get("unlabelled") and options.channel_axis is options.ndim is None:
+        remedy = "Pass channel_axis=-1, or ndim=2 if it is not colour."
+        check_channels_first(torch.empty(picture.pixels.shape, device="meta"), remedy)
 
 
 def spacing_of(picture: io.Picture, ndim: int) -> list[float] | None:

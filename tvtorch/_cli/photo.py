@@ -8,10 +8,13 @@ from torch import Tensor
 
 import tvtorch
 from tvtorch._cli import solving
-from tvtorch._cli.job import Job
+from tvtorch._cli.job import Job, warn_of_other_curve
+from tvtorch._cli.messages import say
 from tvtorch._files import check_writable
 from tvtorch.io._formats import format_for
+from tvtorch.io._images import located
 from tvtorch.io._kernels import TABLES, write_kernel
+from tvtorch.io._stores import check_replaceable
 
 OPTIONS = ("noise_std", "tile", "saturation", "size")
 
@@ -32,10 +35,9 @@ def check(options: argparse.Namespace, blind: bool) -> None:
         return
     if len(options.inputs) > 1 or options.inputs[0].is_dir():
         raise ValueError("--save-kernel names one file, for several inputs. Give one input.")
-    if path.suffix.lower() not in TABLES:
-        format_for(path)
-    check_writable(path)
-    if path.resolve() in (Path(options.output).resolve(), options.inputs[0].resolve()):
+    store = path.suffix.lower() not in TABLES and format_for(path).write is None
+    (check_replaceable if store else check_writable)(path)
+    if path.resolve() in (Path(options.output).resolve(), located(options.inputs[0])[0].resolve()):
         raise ValueError(f"--save-kernel is {path}, which is the picture too. Give another name.")
     if path.exists() and not (options.overwrite or options.skip_existing):
         raise ValueError(f"{path} exists. Pass --overwrite, or choose another name.")
@@ -48,7 +50,10 @@ def solve(options: argparse.Namespace, job: Job, blur: Any) -> Tensor:
     if options.save_kernel and several:
         raise ValueError("--save-kernel takes one kernel, and each of these images has its own.")
     if extra.get("lab") or extra.get("cmyk"):
-        raise ValueError("Lab and CMYK are not light. Convert it to RGB, or give --tv isotropic.")
+        remedy = "give its blur with --kernel" if blur is None else "leave --encoding out"
+        raise ValueError(f"Lab and CMYK are not light. Convert it to RGB, or {remedy}.")
+    if not options.encoding:
+        warn_of_other_curve(job.picture)
     linear = extra.get("linear") or "fits" in extra
     arguments: dict[str, Any] = {
         "method": options.method or ("net" if blur is None else "tv"),
@@ -64,6 +69,9 @@ def solve(options: argparse.Namespace, job: Job, blur: Any) -> Tensor:
         return_info=True,
         **arguments,
     )
-    if options.save_kernel and info.kernel is not None:
-        write_kernel(options.save_kernel, info.kernel.reshape(info.kernel.shape[-2:]))
+    path = options.save_kernel
+    if path and path.exists() and not options.overwrite:
+        say("note", f"{path} exists, and is left as it is.")
+    elif path and info.kernel is not None:
+        write_kernel(path, info.kernel.reshape(info.kernel.shape[-2:]))
     return x.view(image.shape)

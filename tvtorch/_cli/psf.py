@@ -10,6 +10,7 @@ from torch import Tensor
 from tvtorch import io, kernels
 from tvtorch._cli.messages import say
 from tvtorch._operators.kernel import kernel_ndim
+from tvtorch._tensors import check_range
 from tvtorch._warnings import warn
 from tvtorch.io._kernels import read_described
 from tvtorch.io._picture import converted
@@ -120,6 +121,8 @@ def _parsed(text: str) -> dict[str, Any]:
         raise ValueError(
             f"microscope:{text} is unclear. Name any of {', '.join(_OPTICS)}, as in {_EXAMPLE}."
         )
+    for name, value in optics.items():
+        check_range(name, value, zero=name in ("depth", "pinhole"))
     return optics
 
 

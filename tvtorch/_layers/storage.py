@@ -108,9 +108,9 @@ def load(path: PathLike, *kinds: type[Storable]) -> Any:
                 # Building a network draws random numbers, which loading one should not.
                 with torch.random.fork_rng(devices=[]):
                     layer = kind._blank(stored.config, stored.state)
-                if any(tensor.dtype == torch.float64 for tensor in stored.state.values()):
-                    layer.double()
-                layer.load_state_dict(stored.state)
+                    if any(tensor.dtype == torch.float64 for tensor in stored.state.values()):
+                        layer.double()
+                    layer.load_state_dict(stored.state)
             except (TypeError, RuntimeError) as error:
                 raise _damaged(path, "its tensors do not fit its configuration") from error
             return layer.eval()

@@ -15,9 +15,11 @@ from tvtorch._inputs.checks import (
 )
 from tvtorch._inputs.containers import Container
 from tvtorch._inputs.holes import interpolated
+from tvtorch._inputs.spikes import spikes, without_spikes
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._operators.kernel import Kernel, check_kernel, fitted, kernel_ndim
+from tvtorch._photo.levels import levels_of, nominal_white
 from tvtorch._photo.shot import Shot, measured
 from tvtorch._photo.tone import CURVES
 from tvtorch._tensors import as_tensor, check_choice, check_range, like, readable
@@ -29,9 +31,10 @@ class Photograph(NamedTuple):
     container: Container
     shot: Shot
     unit: Tensor  # What 1 in the shot is in the image, as (B, 1, 1, 1).
+    black: Tensor  # And what 0 is.
 
     def unstacked(self, values: Tensor) -> Tensor:
-        return (values * self.unit).reshape(self.container.tensor.shape)
+        return self.black.addcmul(values, self.unit).reshape(self.container.tensor.shape)
 
     def stacked(self, value: Tensor) -> Tensor:
         """As ``(B or 1, C or 1, h, w)``, what has the image's number of axes."""
@@ -78,29 +81,29 @@ def accept(
     check_shape(tensor, 2, 2)
     check_values(tensor)
     saturation = None if saturation is None else checked_saturation(saturation)
-    white = _white(tensor, encoding, saturation)
-    ceiling = white if saturation is None else saturation
+    white = nominal_white(tensor, encoding, saturation)
 
     # Three axes are one colour image or, with any other length, several grey ones.
     has_channels = tensor.ndim > 3 or tensor.shape[:-2] == (3,) or container.names_channels
     channels = tensor.shape[-3] if has_channels else 1
     values = like(tensor, tensor)
+    # The brightest pixel sets the unit of such an image, so it must not be a hot one.
+    if (encoding == "linear" or white > 255) and readable(tensor):
+        valid = without_spikes(valid, spikes(values, 2, None, valid))
     if valid is not None:
         values, valid = interpolated(values, valid), _stacked(valid, tensor.shape, channels)
     values = _stacked(values, tensor.shape, channels)
-    warn_if_all_clipped(values, None if saturation is None else ceiling)
+    warn_if_all_clipped(values, saturation)
 
-    unit = values.new_full((len(values), 1, 1, 1), white)
-    if encoding == "linear" or white > 255:
-        # A sensor of 12 bits in a file of 16 is not a dark scene.
-        unit = (1.5 * values.detach().amax((1, 2, 3), keepdim=True)).clamp(1e-6 * white, white)
+    black, unit, ceiling = levels_of(values, white, encoding, saturation)
     noise = container.beside("noise_std", noise_std)
     if noise is not None:
         check_range("noise_std", noise, zero=True)
         noise = _stacked(fit_per_image("noise_std", noise, tensor, 2), tensor.shape, channels)
         noise = noise.mean(1, keepdim=True) / unit
-    shot = measured(values / unit, CURVES[encoding], ceiling / unit, valid, noise)
-    return Photograph(container, shot, unit)
+    ceiling = (ceiling - black) / unit
+    shot = measured((values - black) / unit, CURVES[encoding], ceiling, valid, noise)
+    return Photograph(container, shot, unit, black)
 
 
 def _stacked(value: Tensor, shape: torch.Size, channels: int) -> Tensor:
@@ -109,26 +112,3 @@ def _stacked(value: Tensor, shape: torch.Size, channels: int) -> Tensor:
     own = value.shape[-3] if channels > 1 else 1
     batch = (*shape[:-3], own) if channels > 1 else shape[:-2]
     return value.expand(*batch, -1, -1).reshape(-1, own, *value.shape[-2:])
-
-
-def _white(image: Tensor, encoding: str, saturation: float | None) -> float:
-    """The top of the tone curve. A saturation a little below the type's own leaves it there."""
-    white = 1.0
-    if not image.is_floating_point() and image.dtype != torch.bool:
-        white = float(torch.iinfo(image.dtype).max)
-    if saturation is not None and saturation < math.inf:
-        check_range("saturation", saturation, zero=False)
-        return white if encoding == "srgb" and white / 2 < saturation < white else saturation
-    if white > 65535:
-        raise ValueError(
-            f"The image is of type {image.dtype}, which does not say what white is. Pass that "
-            "value, as in saturation=255, or convert the image to uint8 or uint16."
-        )
-    if image.is_floating_point() and readable(image) and (peak := float(image.detach().max())) > 2:
-        if saturation is not None and encoding == "linear":
-            return peak
-        raise ValueError(
-            f"The image has the value {peak:g}, and white is 1 for floats. Pass the value of "
-            "white, as in saturation=255. For linear light that never clips, that is inf."
-        )
-    return white

@@ -84,7 +84,7 @@ def deblur(
 ) -> ImageT | tuple[ImageT, Info]:
     """Restore a photograph, which a camera made as ``JPEG(encode(clip(k∗x + noise)))``.
 
-    The result has the image's shape, units and device, and lies between 0 and white. It is
+    The result has the image's shape, units and device, and lies between black and white. It is
     differentiable in the image and in a blur that is given. An estimate counts as a constant.
 
     Args:

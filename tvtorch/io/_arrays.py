@@ -46,6 +46,7 @@ def read_npz(path: Path, max_pixels: int) -> list[Picture]:
                 else:
                     variables[member[:-4]] = np.lib.format.read_array(file, allow_pickle=False)
     extra = {"unlabelled": True, "variables": variables, "unread": unread}
+    extra["contents"] = list(variables)
     return [
         unlabelled(variables[name], extra=extra | {"name": name, "companion": companion})
         for name, companion in _arrays(variables)
@@ -83,7 +84,7 @@ def read_mat(path: Path, max_pixels: int) -> list[Picture]:
     for name, companion in _arrays(variables):
         array = variables[name]
         extra = {"variables": variables, "unread": unread, "name": name, "companion": companion}
-        color = array.shape[2:3] == (3,)
+        extra["contents"], color = list(variables), array.shape[2:3] == (3,)
         pixels = np.transpose(array, _from_matlab(array.ndim, color))
         axes = "Q" * (array.ndim - 2 - color) + "YX" + "S" * color
         pictures.append(Picture(pixels, axes, extra=extra))

@@ -13,10 +13,12 @@ from tvtorch.io._picture import (
     RefusedError,
     alpha_split_off,
     check_size,
+    color_codes,
     optional,
     with_alpha,
 )
 
+_BT601 = 6  # ITU-T H.273's code for the matrix from RGB to YCbCr.
 RAW_SUFFIXES = tuple(
     f".{name}"
     for name in [
@@ -70,7 +72,11 @@ def write_heic(file: BinaryIO, pictures: Sequence[Picture]) -> None:
         image.info |= metadata(picture)
         if picture.extra.get("nclx"):
             image.info["nclx_profile"] = picture.extra["nclx"]
-    images.save(file, quality=95, chroma=444)
+    tags = {}
+    if codes := color_codes(pictures[0]):
+        tags = {"color_primaries": codes[0], "transfer_characteristics": codes[1]}
+        tags |= {"matrix_coefficients": _BT601, "full_range_flag": 1, "save_nclx_profile": True}
+    images.save(file, quality=95, chroma=444, **tags)
 
 
 def read_raw(path: Path, max_pixels: int) -> list[Picture]:

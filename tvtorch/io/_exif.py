@@ -18,6 +18,7 @@ KEYWORDS = {
     "Software": _TAG.Software,
 }
 TEXT_TAGS = (*KEYWORDS.values(), _TAG.Make, _TAG.Model, _TAG.DateTime, _TAG.HostComputer)
+_SIDEWAYS = (5, 6, 7, 8)
 DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 
 
@@ -27,7 +28,30 @@ def described(picture: Picture, exif: Image.Exif, xmp: bytes | str | None) -> Pi
     xmp = xmp.encode() if isinstance(xmp, str) else xmp
     xmp = xmp and re.sub(rb"""(tiff:Orientation(=["']|>))\d""", rb"\g<1>1", xmp)
     camera = picture.extra.get("camera") or _TAG.Make in exif or _TAG.Model in exif
-    return upright(noting(picture, exif=_encoded(exif), xmp=xmp, camera=camera), orientation)
+    if orientation in _SIDEWAYS and _TAG.XResolution in exif and _TAG.YResolution in exif:
+        across, down = exif[_TAG.XResolution], exif[_TAG.YResolution]
+        exif[_TAG.XResolution], exif[_TAG.YResolution] = down, across
+    picture = noting(picture, exif=_encoded(exif), xmp=xmp, camera=camera)
+    return with_own_size(upright(picture, orientation))
+
+
+def with_own_size(picture: Picture) -> Picture:
+    """The picture, with its present width and height wherever EXIF and XMP state them."""
+    width, height = (picture.pixels.shape[picture.axes.index(axis)] for axis in "XY")
+    content, xmp = picture.extra.get("exif"), picture.extra.get("xmp")
+    exif = parsed(content)
+    settings = exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}
+    for directory, tag, name, side in (
+        (exif, _TAG.ImageWidth, b"tiff:ImageWidth", width),
+        (exif, _TAG.ImageLength, b"tiff:ImageLength", height),
+        (settings, _TAG.ExifImageWidth, b"exif:PixelXDimension", width),
+        (settings, _TAG.ExifImageHeight, b"exif:PixelYDimension", height),
+    ):
+        if directory.get(tag, side) != side:
+            directory[tag] = side
+            content = _encoded(exif)
+        xmp = xmp and re.sub(b"(" + name + rb"""(=["']|>))\d+""", rb"\g<1>%d" % side, xmp)
+    return noting(picture, exif=content, xmp=xmp)
 
 
 def parsed(content: bytes | None) -> Image.Exif:

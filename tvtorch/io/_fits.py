@@ -1,6 +1,7 @@
 """FITS, by Astropy. What is not a science image is carried over as it is."""
 
 import gzip
+import io
 import re
 import warnings
 from collections.abc import Sequence
@@ -22,11 +23,16 @@ from tvtorch.io._picture import (
 
 # These describe the stored numbers, which are written anew.
 _STALE_CARDS = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
-# The names that pipelines give to errors, flags, weights and the like.
+# The words by which pipelines name errors, flags, weights and the like. A name is cut into words at
+# anything but a letter, so that SCI_ERR and ERR2 have one, and CONTINUUM and SIGNAL have none.
 _COMPANION = re.compile(
-    r"(ERR|DQ|I?VAR|WHT|WEIGHT|MASK|UNC|STAT|SIG|RMS|QUAL|FLAG|BPM|CON|CTX|SAMP|TIME|AREA|EXP"
-    r"|PSF|WCSDVARR|D2IMARR|WAVE|BKG|COV).*|.*[_.](ERR|DQ|VAR|WHT|MASK)"
+    r"ERR(ORS?|S)?|DQ|(I|INV|INVERSE)?VAR(IANCE)?|WHT|WGT|WEIGHTS?|(BIT|PIX|AND|OR)?MA?SKS?|BPM"
+    r"|UNC(ERT(AINTY|AINTIES)?)?|STAT|SIG(MA)?|STD(DEV)?|RMS|NOISE|QUAL(ITY)?|FLAGS?|BADPIX|CON"
+    r"|CTX|CONTEXT|SAMP|TIME|AREA|EXP(OSURE|TIME)?|PSF|WCSDVARR|IMARR|WAVE(LENGTHS?)?|BKG(ND|D)?"
+    r"|BACKGROUND|COV(ERAGE|AR(IANCE)?)?|SEG(MENTATION)?"
 )
+_LINEAR_WCS = re.compile(r"(CD|PC)\d+_\d+|PC\d{6}|(CDELT|CROTA)\d")
+_BLOCK = 2880
 _DAMAGE = "(?s).*(truncated|Error validating header|Missing padding)"
 
 
@@ -38,21 +44,23 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             images = [i for i, unit in enumerate(units) if unit.is_image and unit.shape]
             for i in images:
                 check_size(units[i].shape, max_pixels)
-            for unit in units:
-                _ = unit.data  # Read it while the file is open.
+            for i in images:
+                _ = units[i].data  # Read it while the file is open.
+            stored = _as_stored(path, [unit.fileinfo() for unit in units]) if units[1:] else None
     if not images:
         raise RefusedError("it holds no image. Give a FITS file that has one")
+    names = [(u.name or str(i)) + f",{u.ver}" * (u.ver > 1) for i, u in enumerate(units)]
     pictures = []
     for i in images:
         unit, header = units[i], units[i].header.copy()
-        name = unit.name + (f",{unit.ver}" if unit.ver > 1 else "")
         cards = {**units[0].header, **header}
         extra = {
             "fits": header,
-            "units": units if units[1:] else None,
+            "units": stored,
             "index": i,
-            "name": name or str(i),
-            "companion": len(unit.shape) < 2 or bool(_COMPANION.fullmatch(unit.name.upper())),
+            "name": names[i],
+            "contents": [name for j, name in enumerate(names) if j or j in images],
+            "companion": len(unit.shape) < 2 or _is_companion(unit.name),
             "mosaic": len(unit.shape) == 2 and _is_mosaic(cards),
             "unlabelled": True,
         }
@@ -61,19 +69,43 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
 
 
 def write(file: BinaryIO, pictures: Sequence[Picture], packed: bool = False) -> None:
-    fits = _fits()
-    units = list(pictures[0].extra.get("units") or [None] * len(pictures))
+    """The other units are copied byte for byte. Packing them again would round them again."""
+    units = list(pictures[0].extra.get("units") or [b""] * len(pictures))
     for i, picture in enumerate(pictures):
-        index, (pixels, header) = picture.extra.get("index", i), _stored(picture)
-        if packed:
-            # Without a quantisation level, floats too are kept exactly.
-            unit = fits.CompImageHDU(pixels, header, compression_type="GZIP_2", quantize_level=0)
-        else:
-            unit = (fits.ImageHDU if index else fits.PrimaryHDU)(pixels, header)
-        units[index] = unit
-    if not isinstance(units[0], fits.PrimaryHDU):
-        units.insert(0, fits.PrimaryHDU())
-    fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
+        index = picture.extra.get("index", i)
+        units[index] = _encoded(picture, index == 0, packed, extended=len(units) > 1)
+    for unit in units:
+        file.write(unit)
+
+
+def _encoded(picture: Picture, first: bool, packed: bool, extended: bool) -> bytes:
+    fits, (pixels, header), content = _fits(), _stored(picture), io.BytesIO()
+    if packed:
+        # Without a quantisation level, floats too are kept exactly.
+        unit = fits.CompImageHDU(pixels, header, compression_type="GZIP_2", quantize_level=0)
+    else:
+        unit = (fits.PrimaryHDU if first else fits.ImageHDU)(pixels, header)
+    units = [unit] if first and not packed else [fits.PrimaryHDU(), unit]
+    if extended:
+        units[0].header.set("EXTEND", True, after=f"NAXIS{units[0].header['NAXIS'] or ''}")
+    fits.HDUList(units).writeto(content, output_verify="silentfix+ignore")
+    return content.getvalue()[0 if first else _BLOCK :]
+
+
+def _as_stored(path: Path, places: Sequence[dict[str, Any]]) -> list[bytes]:
+    content = path.read_bytes()
+    content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+    units = [content[at["hdrLoc"] : at["datLoc"] + at["datSpan"]] for at in places]
+    if len(content) < places[-1]["datLoc"] + places[-1]["datSpan"]:
+        raise ValueError("it ends too soon")
+    return units
+
+
+def _is_companion(name: str) -> bool:
+    words = [word for word in re.findall("[A-Z]+", name.upper()) if word not in ("MAP", "IMAGE")]
+    # The last word says what a unit is: SKY_MASK is a mask, and PSF_SUBTRACTED is an image.
+    qualified = words[1:] and words[0] in ("ERR", "VAR", "DQ", "MASK", "WHT")
+    return bool(words and (qualified or _COMPANION.fullmatch(words[-1].removesuffix("MAP"))))
 
 
 def write_packed(file: BinaryIO, pictures: Sequence[Picture]) -> None:
@@ -111,11 +143,8 @@ def _measured(picture: Picture, cards: dict[str, Any]) -> Picture:
         return float(cards[name]) if isinstance(cards.get(name), int | float) else 0.0
 
     spacing, unit = {}, str(cards.get("CUNIT1", "deg")).strip()
-    for i, axis in enumerate("XYZ"[: picture.pixels.ndim], 1):
-        turned = np.hypot(number(f"PC1_{i}"), number(f"PC2_{i}")) or 1
-        length = (
-            np.hypot(number(f"CD1_{i}"), number(f"CD2_{i}")) or abs(number(f"CDELT{i}")) * turned
-        )
+    steps = _pixel_scales(cards, picture.pixels.ndim)
+    for i, (axis, length) in enumerate(zip("XYZ", steps, strict=False), 1):
         own = str(cards.get(f"CUNIT{i}", "deg" if i < 3 else "")).strip()
         # A step of exactly 1 with no unit is a placeholder.
         if length and (length != 1 or "CUNIT1" in cards) and (same := converted(length, own, unit)):
@@ -126,6 +155,27 @@ def _measured(picture: Picture, cards: dict[str, Any]) -> Picture:
         if not spacing and number(name) > 0:
             spacing, unit = dict.fromkeys("XY", number(name)), "arcsec"
     return replace(picture, spacing=spacing, unit=unit) if spacing else picture
+
+
+def _pixel_scales(cards: dict[str, Any], ndim: int) -> list[float]:
+    """In the header's own units. Astropy gets only the linear part, which needs no other unit."""
+    linear = {
+        n: v for n, v in cards.items() if _LINEAR_WCS.fullmatch(n) and type(v) in (int, float)
+    }
+    if not linear:
+        return []
+    wcs = optional("astropy.wcs", "FITS", "fits")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # They are about cards that it has mended.
+        try:
+            matrix = wcs.WCS(_fits().Header(linear)).pixel_scale_matrix
+        except ValueError:
+            return []
+    stated = [any(re.fullmatch(rf"CDELT{i}|CD\d+_{i}|PC\d+_{i}", n) for n in linear) for i in "123"]
+    lengths = (
+        np.linalg.norm(matrix[:2, :2], axis=0).tolist() + np.abs(matrix.diagonal())[2:].tolist()
+    )
+    return [length * known for length, known in zip(lengths[:ndim], stated, strict=False)]
 
 
 def _fits() -> Any:

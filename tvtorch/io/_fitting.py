@@ -12,7 +12,7 @@ from tvtorch._photo.tone import to_srgb
 from tvtorch.io import _exif, _tiff_write
 from tvtorch.io._formats import Format
 from tvtorch.io._photo import SEGMENT
-from tvtorch.io._picture import Picture, alpha_split_off, converted, white_of
+from tvtorch.io._picture import Picture, alpha_split_off, color_codes, converted, white_of
 
 # By their key in a picture's ``extra``.
 _PARTS = {
@@ -23,6 +23,7 @@ _PARTS = {
     "colormap": "the colour table",
     "imagej": "ImageJ's metadata",
     "ome": "OME's metadata",
+    "store_xml": "OME's metadata",
     "attributes": "the Zarr attributes",
     "fits": "the FITS header",
     "units": "the other FITS extensions",
@@ -80,6 +81,7 @@ def losses(picture: Picture, target: Format) -> list[str]:
     meanings = {
         "the colour profile": picture.icc_profile and "profile" not in holds,
         "the gamma": "gamma" not in holds and abs(extra.get("gamma", 0.4545) - 0.4545) > 0.01,
+        "the tags of its colour space and tone curve": color_codes(picture) and "cicp" not in holds,
         "the pixel size": measured and not lengths,
         "the step in depth": measured and "Z" in picture.spacing and "depth" not in holds,
         "that the samples are CMYK": extra.get("cmyk") and "cmyk" not in holds,
@@ -137,18 +139,16 @@ def _with_alpha_for(picture: Picture, dtype: np.dtype, target: Format) -> Pictur
 
 def _flat(picture: Picture, target: Format) -> Picture:
     pixels, name = picture.pixels, target.name
+    shape = picture.extra.get("whole_shape", pixels.shape)  # A trial writes only a corner.
     if picture.axes == "YXS" and pixels.shape[2] == 1 and picture.alpha is None:
         picture = replace(picture, pixels=(pixels := pixels[..., 0]), axes="YX")
     if picture.axes not in ("YX", "YXS"):
         raise ValueError(
-            f"{name} cannot hold an image of shape {pixels.shape} with axes {picture.axes}. "
-            "Write a TIFF."
+            f"{name} cannot hold an image of shape {shape} with axes {picture.axes}. Write a TIFF."
         )
     colors = (4,) if picture.extra.get("cmyk") else (3,)
     if pixels.ndim == 3 and (pixels.shape[2:] != colors or picture.extra.get("bands")):
-        raise ValueError(
-            f"{name} cannot hold {pixels.shape[2]} bands that are not RGB. Write a TIFF."
-        )
+        raise ValueError(f"{name} cannot hold {shape[-1]} bands that are not RGB. Write a TIFF.")
     if picture.alpha is not None and ("alpha" not in target.holds or picture.extra.get("cmyk")):
         raise ValueError(f"{name} cannot hold an alpha channel. Write a PNG or a TIFF.")
     if pixels.dtype.name not in target.types:

@@ -8,6 +8,7 @@ from typing import BinaryIO, NamedTuple
 
 from tvtorch.io import _arrays, _camera, _fits, _photo, _png, _tiff_read, _tiff_write, _zarr
 from tvtorch.io._picture import Picture
+from tvtorch.io._stores import is_store
 
 Reader = Callable[[Path, int], list[Picture]]
 Writer = Callable[[BinaryIO, Sequence[Picture]], None]
@@ -42,10 +43,11 @@ def _one(write: Callable[[BinaryIO, Picture], None]) -> Writer:
 
 _BYTES, _DEEP = ("uint8",), ("uint8", "uint16")
 _PHOTO = "profile exif xmp"
+_PNG = f"{_PHOTO} alpha spacing text comment gamma cicp"
 _TIFF = f"{_PHOTO} several alpha spacing depth cmyk lab premultiplied tags colormap imagej ome"
 _FITS = "several alpha spacing depth fits units"
 _FORMATS = (
-    _format("PNG", "png", _one(_png.write), f"{_PHOTO} alpha spacing text comment gamma", _DEEP),
+    _format("PNG", "png", _one(_png.write), _PNG, _DEEP),
     _format(
         "JPEG",
         "jpg jpeg jfif jpe",
@@ -56,10 +58,10 @@ _FORMATS = (
     ),
     _format("WebP", "webp", _one(_photo.write_webp), f"{_PHOTO} alpha", _BYTES, 16_383),
     _format("BMP", "bmp", _one(_photo.write_bmp), "spacing", _BYTES),
-    _format("HEIC", "heic heif", _camera.write_heic, f"{_PHOTO} several alpha", _DEEP, 16_384),
+    _format("HEIC", "heic heif", _camera.write_heic, f"{_PHOTO} several alpha cicp", _DEEP, 16_384),
     _format("OME-TIFF", "ome.tif ome.tiff", _tiff_write.write_ome, _TIFF),
     _format("TIFF", "tif tiff", _tiff_write.write, _TIFF),
-    _format("OME-Zarr", "zarr", None, "alpha spacing depth attributes"),
+    _format("OME-Zarr", "zarr", None, "alpha spacing depth attributes store_xml"),
     _format("NPY", "npy", _arrays.write_npy, "several alpha"),
     _format("NPZ", "npz", _arrays.write_npz, "several alpha variables"),
     _format("MATLAB", "mat", _arrays.write_mat, "several alpha variables"),
@@ -86,7 +88,7 @@ _HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"mif1")
 
 def reader_for(path: Path) -> Reader | None:
     """By the content. Only a raw file goes by its name, since most of them look like TIFF."""
-    if _zarr.is_store(path):
+    if is_store(path):
         return _zarr.read
     try:
         with open(path, "rb") as file:

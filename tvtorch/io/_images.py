@@ -3,7 +3,8 @@
 import io
 import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -138,6 +139,7 @@ def check_fits(path: Path, pictures: Sequence[Picture], dtype: npt.DTypeLike | N
     for picture in pictures:
         alpha = None if picture.alpha is None else corner(picture.alpha)
         sample = replace(picture, pixels=corner(picture.pixels), alpha=alpha)
+        sample = noting(sample, whole_shape=picture.pixels.shape)
         samples.append(fitted(sample, np.dtype(dtype or picture.pixels.dtype), target))
     if target.name == "NPY" and len({picture.pixels.shape for picture in pictures}) > 1:
         samples = list(pictures)
@@ -148,22 +150,44 @@ def check_fits(path: Path, pictures: Sequence[Picture], dtype: npt.DTypeLike | N
         target.write(io.BytesIO(), samples)
 
 
+def check_whole_in_place(source: PathLike, pictures: Sequence[Picture], target: Path) -> None:
+    """Refuse to write over the file that was read, if the new one would be without some of it."""
+    path, name = located(source)
+    if not (target.exists() and target.samefile(path)):
+        return
+    lost = [part for picture in pictures for part in losses(picture, format_for(target))]
+    carried = {"units", "variables"} & set(pictures[0].extra)
+    if name is not None and not carried and len(all_pictures(path, MAX_PIXELS)) > 1:
+        lost.append("its other images")
+    if lost:
+        raise ValueError(
+            f"Writing over {path} would lose {', '.join(dict.fromkeys(lost))}. Give another output."
+        )
+
+
 def all_pictures(source: PathLike, max_pixels: int) -> list[Picture]:
     """The images of a file and their companions, or the one that ``FILE:NAME`` picks."""
     path, name = located(source)
     reader = reader_for(path)
     if reader is None:
         raise ValueError(f"{path} is not a {NAMES} file. Convert it to one.")
-    try:
+    with naming_faults(path):
         pictures = reader(path, max_pixels)
-    except Exception as error:  # Each decoder has failures of its own.
-        raise _explained(error, path) from error
     if name is not None:
         names = [str(picture.extra.get("name", i)) for i, picture in enumerate(pictures)]
         if name not in names:
             raise ValueError(f"{path} has no image {name!r}. Choose one of {', '.join(names)}.")
         pictures = [pictures[names.index(name)]]
     return [_native(picture, path) for picture in pictures]
+
+
+@contextmanager
+def naming_faults(path: Path) -> Iterator[None]:
+    """Each decoder has failures of its own, which become errors with a cause and a remedy."""
+    try:
+        yield
+    except Exception as error:
+        raise _explained(error, path) from error
 
 
 def located(source: PathLike) -> tuple[Path, str | None]:

@@ -48,6 +48,31 @@ def renewed(pictures: Sequence[Picture]) -> str | None:
     return document.toxml()
 
 
+def of_one_image(xml: bytes, index: int) -> str:
+    """The XML without its other images."""
+    document = minidom.parseString(xml)
+    for i, image in enumerate(_all(document, "Image")):
+        if i != index:
+            image.parentNode.removeChild(image)
+    return document.toxml()
+
+
+def optics(xml: str) -> list[dict[str, float]]:
+    """Those of the first image."""
+    document = minidom.parseString(xml)
+    return [
+        channel for image in _all(document, "Image")[:1] for channel in _optics(document, image)
+    ]
+
+
+def resized(xml: str, picture: Picture, dtype: np.dtype) -> str:
+    """The XML of one image, with this picture's size and this type."""
+    document = minidom.parseString(xml)
+    for pixels in _all(document, "Pixels"):
+        _state_size(pixels, picture, dtype)
+    return document.toxml()
+
+
 def metadata(picture: Picture, axes: str) -> dict[str, Any]:
     """For tifffile to make new XML of. The first axes of unknown kind take the free names."""
     for free in (letter for letter in "ZTC" if letter not in axes):
@@ -55,15 +80,17 @@ def metadata(picture: Picture, axes: str) -> dict[str, Any]:
     return {"axes": axes, **_sizes(picture)}
 
 
-def _lay_out(document: Any, pixels: Any, picture: Picture, page: int, planes: int) -> None:
-    _remove(pixels, "BigEndian", "SignificantBits", "Interleaved")
-    dtype, sides = (
-        picture.pixels.dtype.name,
-        dict(zip(picture.axes, picture.pixels.shape, strict=True)),
-    )
-    values = {"Type": _TYPES.get(dtype, dtype), "SizeX": sides["X"], "SizeY": sides["Y"]}
+def _state_size(pixels: Any, picture: Picture, dtype: np.dtype) -> None:
+    _remove(pixels, "SignificantBits")
+    sides = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+    values = {"Type": _TYPES.get(dtype.name, dtype.name), "SizeX": sides["X"], "SizeY": sides["Y"]}
     for name, value in (values | _sizes(picture)).items():
         pixels.setAttribute(name, str(value))
+
+
+def _lay_out(document: Any, pixels: Any, picture: Picture, page: int, planes: int) -> None:
+    _remove(pixels, "BigEndian", "Interleaved")
+    _state_size(pixels, picture, picture.pixels.dtype)
     old = _all(pixels, "TiffData")
     data = document.createElement(old[0].tagName)
     data.setAttribute("IFD", str(page))
@@ -91,7 +118,10 @@ def _optics(document: Any, image: Any) -> list[dict[str, float]]:
         shared["aperture"] = float(objective.getAttribute("LensNA") or 0)
         shared["immersion"] = _IMMERSIONS.get(objective.getAttribute("Immersion"))
     for setting in settings:
-        shared["sample"] = float(setting.getAttribute("RefractiveIndex") or 0)
+        # Both describe the medium in front of the lens. OME has no field for the sample's index.
+        index = float(setting.getAttribute("RefractiveIndex") or 0)
+        medium = _IMMERSIONS.get(setting.getAttribute("Medium"))
+        shared["immersion"] = index or medium or shared.get("immersion")
     channels = []
     for channel in _all(image, "Channel") or [image]:
         own = {"wavelength": _length(channel, "EmissionWavelength", "nm", "µm")}

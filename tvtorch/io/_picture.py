@@ -10,9 +10,13 @@ import numpy as np
 
 _METRES = {"inch": 0.0254, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "pm": 1e-12}
 _METRES |= {"in": 0.0254, "inches": 0.0254, "meter": 1.0, "km": 1e3, "dm": 0.1}
+_METRES |= {"decimeter": 0.1, "kilometer": 1e3, "picometer": 1e-12, "foot": 0.3048}
 _METRES |= {"centimeter": 1e-2, "millimeter": 1e-3, "nanometer": 1e-9}
 _METRES |= dict.fromkeys(("Å", "Å", "A", "angstrom", "\\u00C5"), 1e-10)
 _METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns", "micrometer", "\\u00B5m"), 1e-6)
+
+# ITU-T H.273's codes for the primaries and the transfer curves that are sRGB's or close to them.
+_SRGB_PRIMARIES, _SRGB_CURVES = (1, 2), (1, 2, 6, 13)
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,20 @@ def noting(picture: Picture, **extra: Any) -> Picture:
 
 def white_of(dtype: np.dtype) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
+
+
+def color_codes(picture: Picture) -> tuple[int, int] | None:
+    """The primaries and transfer curve that HEIC or PNG state, as BT.2020 and PQ, unless sRGB's."""
+    nclx, cicp = picture.extra.get("nclx"), picture.extra.get("cicp")
+    codes = (nclx["color_primaries"], nclx["transfer_characteristics"]) if nclx else cicp
+    if not codes or (codes[0] in _SRGB_PRIMARIES and codes[1] in _SRGB_CURVES):
+        return None
+    return int(codes[0]), int(codes[1])
+
+
+def has_srgb_curve(picture: Picture) -> bool:
+    codes = color_codes(picture)
+    return codes is None or codes[1] in _SRGB_CURVES
 
 
 def optional(module: str, what: str, extra: str) -> Any:

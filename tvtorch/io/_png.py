@@ -15,7 +15,7 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from tvtorch.io._photo import from_pillow
-from tvtorch.io._picture import Picture, RefusedError, resolution, with_alpha
+from tvtorch.io._picture import Picture, RefusedError, color_codes, resolution, with_alpha
 
 _SIGNATURE, _HEADER = 8, 33  # The second takes in the IHDR chunk.
 _XMP = "XML:com.adobe.xmp"
@@ -83,6 +83,8 @@ def _metadata(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
     extra = picture.extra
     if extra.get("cicp"):
         yield b"cICP", extra["cicp"]
+    elif codes := color_codes(picture):
+        yield b"cICP", bytes([*codes, 0, 1])  # RGB, in the full range.
     if picture.icc_profile:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
     elif "srgb" in extra:

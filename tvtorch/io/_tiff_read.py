@@ -94,27 +94,40 @@ def _picture(tiff: tifffile.TiffFile, parts: list[Any], max_pixels: int) -> Pict
     pixels, axes = first.asarray(), first.axes
     if len(parts) > 1:
         pixels, axes = np.stack([pixels, *(part.asarray() for part in parts[1:])]), "I" + axes
-    if palette:
-        colors = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        pixels, axes = colors.astype(np.uint8)[pixels.astype(int)], axes + "S"
-    elif isinstance(page.bitspersample, int) and page.bitspersample < 8:
-        pixels = pixels * np.uint8(255 // (2**page.bitspersample - 1))
     if "S" in axes:
         pixels, axes = np.moveaxis(pixels, axes.index("S"), -1), axes.replace("S", "") + "S"
+    if palette:
+        pixels = _looked_up(pixels if "S" in axes else pixels[..., None], page)
+        axes = axes.removesuffix("S") + "S"
+    elif isinstance(page.bitspersample, int) and page.bitspersample < 8:
+        pixels = pixels * np.uint8(255 // (2**page.bitspersample - 1))
     if not {"Y", "X"} <= set(axes):
         pixels, axes = np.atleast_2d(pixels), "Q" * (pixels.ndim - 2) + "YX"
 
     picture = Picture(pixels, axes, None, page.iccprofile)
     alphas = [i for i, kind in enumerate(page.extrasamples) if kind != EXTRASAMPLE.UNSPECIFIED]
-    if alphas and axes.endswith("S") and not palette:
+    if alphas and axes.endswith("S"):
         picture = alpha_split_off(picture, alphas[0] - len(page.extrasamples))
         picture = noting(picture, alpha=page.extrasamples[alphas[0]])
-    return _interpreted(picture, page)
+    return _interpreted(picture, page, 8 * pixels.itemsize if palette else page.bitspersample)
 
 
-def _interpreted(picture: Picture, page: Any) -> Picture:
+def _looked_up(samples: np.ndarray[Any, Any], page: Any) -> np.ndarray[Any, Any]:
+    """The first sample's colours, and then the other samples. 8 bits serve if they lose nothing."""
+    colors, bits = page.colormap.T.astype(np.uint16), page.bitspersample
+    high, low = colors >> 8, colors & 255
+    shallow = not high.any() or not low.any() or (high == low).all()
+    if shallow and (bits <= 8 or samples.shape[-1] == 1):
+        colors = np.maximum(high, low).astype(np.uint8)
+    elif shallow:
+        colors = np.maximum(high, low) * np.uint16(257)
+    others = np.rint(samples[..., 1:] * (np.iinfo(colors.dtype).max / (2**bits - 1)))
+    return np.concatenate([colors[samples[..., 0].astype(int)], others.astype(colors.dtype)], -1)
+
+
+def _interpreted(picture: Picture, page: Any, bits: Any) -> Picture:
     """With values that grow with the light, and have no jump in their range."""
-    pixels, meaning, bits = picture.pixels, page.photometric, page.bitspersample
+    pixels, meaning = picture.pixels, page.photometric
     top = 2 ** max(bits, 8) - 1 if pixels.dtype.kind == "u" and isinstance(bits, int) else None
     extra = {
         "cmyk": meaning == PHOTOMETRIC.SEPARATED,

@@ -1,5 +1,6 @@
 """What a TIFF says beside its pixels: its tags, and ImageJ's and OME's metadata."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +51,7 @@ def _portable(tag: Any) -> tuple[Any, ...]:
 
 
 def _imagej(picture: Picture, metadata: dict[str, Any], page: Any) -> Picture:
+    metadata = {n: v if n in ("Info", "Labels") else _unescaped(v) for n, v in metadata.items()}
     unit, lengths = metadata.get("unit", picture.unit), dict(picture.spacing)
     lengths |= {"Z": abs(float(metadata["spacing"]))} if metadata.get("spacing") else {}
     units = {axis: metadata.get(f"{axis.lower()}unit", unit) for axis in lengths}
@@ -60,6 +62,13 @@ def _imagej(picture: Picture, metadata: dict[str, Any], page: Any) -> Picture:
     return noting(
         picture, imagej=kept, colormap=page.colormap, unread=picture.extra["unread"] + lost
     )
+
+
+def _unescaped(value: Any) -> Any:
+    """ImageJ writes what is not ASCII as Java's escapes."""
+    if not isinstance(value, str):
+        return value
+    return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), value)
 
 
 def _as_exif(tiff: tifffile.TiffFile, page: Any, with_description: bool) -> Image.Exif:

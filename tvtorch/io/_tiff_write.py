@@ -74,11 +74,23 @@ def _samples(picture: Picture) -> tuple[np.ndarray[Any, Any], str, dict[str, Any
 def _imagej(picture: Picture, axes: str) -> dict[str, Any]:
     lengths = {"unit": picture.unit, "spacing": picture.spacing.get("Z")}
     metadata = picture.extra["imagej"] | {"axes": axes} | {n: v for n, v in lengths.items() if v}
+    metadata = dict(map(_in_ascii, metadata.items()))
     options = {"metadata": metadata, "resolution": resolution(picture, picture.unit)}
     if picture.extra.get("colormap") is not None:
         options["colormap"] = picture.extra["colormap"]
         options |= {"photometric": "palette"} if picture.pixels.dtype == np.uint8 else {}
     return options
+
+
+def _in_ascii(item: tuple[str, Any]) -> tuple[str, Any]:
+    """ImageJ's description is ASCII, with Java's escapes. Its Info has a tag of its own."""
+
+    def escaped(text: str) -> str:
+        return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in text)
+
+    name, value = item
+    plain = isinstance(value, str) and name not in ("Info", "Labels")
+    return escaped(name), escaped(value) if plain else value
 
 
 def _resolution(picture: Picture) -> dict[str, Any]:

@@ -8,16 +8,22 @@ import torch
 from torch import Tensor
 
 from tvtorch._tensors import as_result, as_tensor
-from tvtorch._types import Array
-from tvtorch.kernels._sampling import check_positive, normalized, pixel_offsets
+from tvtorch._types import Array, NDArray
+from tvtorch.kernels._sampling import check_size, normalized, number, pixel_offsets
+
+# In deviations of the noise: what counts as light, and what counts as another object.
+_CLEAR, _SPECK = 3.0, 8.0
+# The sides of the squares in which faint light is looked for.
+_WINDOWS = (3, 7, 15, 31, 63)
 
 
 def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> Tensor:
     """The kernel in an image of one bead or star, with one, two or three axes.
 
-    The background is the median of the image's border. Whatever is within three noise deviations
-    of it is dropped, and so are specks that do not touch the spot. The centre of mass is moved to
-    the nearest whole pixel, since interpolating would widen the kernel.
+    The background is the level of the image's rim, near the focus in a stack. Light that is too
+    faint to stand out in one pixel, such as a widefield PSF's cone, is kept as its local mean.
+    Noise and specks that do not touch the spot are dropped. The centre of mass of the bright part
+    is moved to the nearest whole pixel, since interpolating would widen the kernel.
 
     Args:
         image: A tensor or array, with some background around the spot.
@@ -39,23 +45,59 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
             f"The measurement, of shape {values.shape}, is not a finite image with 1 to 3 axes. "
             "Crop it to one bead, in one channel, and replace any NaN."
         )
-    border = np.ones(values.shape, dtype=bool)
-    border[tuple(slice(1, -1) if side > 2 else slice(None) for side in values.shape)] = False
-    background = values[border] if border.any() else values
-    values -= np.median(background)
-    noise = 1.4826 * np.median(np.abs(background - np.median(background)))
-    regions, count = ndimage.label(values > 3 * noise, np.ones((3,) * values.ndim))
+    level, noise = _background(values)
+    values -= level
+    regions, count = ndimage.label(values > _CLEAR * noise, np.ones((3,) * values.ndim))
     if count == 0:
         raise ValueError("The measurement has no spot above its background. Crop it to one bead.")
-    brightest = 1 + np.argmax(ndimage.sum_labels(values, regions, range(1, count + 1)))
-    spot = np.where(regions == brightest, values, 0)
+    labels = np.arange(1, count + 1)
+    spot = regions == labels[np.argmax(ndimage.sum_labels(values, regions, labels))]
+    specks = np.isin(regions, labels[ndimage.maximum(values, regions, labels) > _SPECK * noise])
+    ignored = ndimage.binary_dilation(specks & ~spot, iterations=2) & ~spot
+    kernel = _with_faint_light(values, spot, ignored, noise)
 
-    center = np.rint(ndimage.center_of_mass(spot)).astype(int)
+    center = np.rint(ndimage.center_of_mass(values * spot)).astype(int)
     if size is None:
-        size = (2 * np.abs(np.argwhere(spot) - center).max(0) + 1).tolist()
-    sides = np.broadcast_to(np.asarray(size), spot.ndim)
-    window = [c + n + pixel_offsets(n).long().numpy() for c, n in zip(center, sides, strict=True)]
-    return normalized(torch.from_numpy(np.pad(spot, [(n, n) for n in sides])[np.ix_(*window)]))
+        size = (2 * np.abs(np.argwhere(kernel) - center).max(0) + 1).tolist()
+    sides = np.broadcast_to(np.asarray(size), kernel.ndim)
+    check_size(sides.tolist())
+    window = [c + pixel_offsets(n).long().numpy() for c, n in zip(center, sides, strict=True)]
+    # Whatever lies outside the image reads the one plane of zeros after it.
+    window = [np.where((w >= 0) & (w < n), w, n) for w, n in zip(window, kernel.shape, strict=True)]
+    return normalized(torch.from_numpy(np.pad(kernel, (0, 1))[np.ix_(*window)]))
+
+
+def _background(values: NDArray) -> tuple[float, float]:
+    """Its level and its noise. Away from the focus, a widefield PSF spreads light to the rim."""
+    if values.ndim == 3 and min(values.shape[1:]) > 2:
+        focus, reach = values.std((1, 2)).argmax(), len(values) // 16
+        values = values[max(focus - reach, 0) : focus + reach + 1]
+    rim = np.ones(values.shape[-2:], dtype=bool)
+    widths = [max(side // 16, 1) if side > 2 else 0 for side in rim.shape]
+    rim[tuple(slice(w, n - w) for w, n in zip(widths, rim.shape, strict=True))] = False
+    samples = values[..., rim] if rim.any() else values
+    distance = np.abs(samples - np.median(samples))
+    # A median of whole counts is off by up to half a count, which adds up over a stack.
+    usual = samples[distance <= 4 * np.quantile(distance, 0.7)]
+    return float(np.median(samples) + (usual - np.median(samples)).mean()), float(usual.std())
+
+
+def _with_faint_light(values: NDArray, spot: NDArray, ignored: NDArray, noise: float) -> NDArray:
+    """Grow the spot by ever wider means of what is left, wherever those stand out of the noise."""
+    from scipy import ndimage
+
+    kernel, taken = values * spot, spot
+    for side in _WINDOWS:
+        window, left = (1, side, side)[-values.ndim :], ~taken & ~ignored
+        total, count = (
+            ndimage.uniform_filter(v, window, mode="constant") * math.prod(window)
+            for v in (values * left, left * 1.0)
+        )
+        count = count.round().clip(1)
+        clear = left & (total > _CLEAR * noise * np.sqrt(count) + 1e-9 * kernel.max())
+        grown = ndimage.binary_propagation(taken, np.ones((3,) * values.ndim), taken | clear)
+        kernel, taken = np.where(grown & ~taken, total / count, kernel), grown
+    return kernel
 
 
 def resample(
@@ -87,10 +129,14 @@ def resample(
             "Give finite values, and one length for each blurred axis."
         )
     old, new = (np.broadcast_to(length, max(counts)) for length in lengths)
-    for axis in range(-len(old), 0):
-        check_positive("spacing", old[axis])
-        check_positive("new_spacing", new[axis])
-        side, ratio = values.shape[axis], new[axis] / old[axis]
+    ratios = {
+        axis: (number("new_spacing", new[axis]) / number("spacing", old[axis])).item()
+        for axis in range(-len(old), 0)
+    }
+    check_size([n / ratios.get(i - values.ndim, 1) for i, n in enumerate(values.shape)])
+    # The axes that shrink go first, so that no step is larger than the kernel or the result.
+    for axis, ratio in sorted(ratios.items(), key=lambda item: item[1] < 1):
+        side = values.shape[axis]
         if ratio != 1:
             edges = np.arange(side + 1) - side // 2 - 0.5
             reach = math.ceil(-edges[0] / ratio - 0.5 - 1e-9)

@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch.kernels._optics import bessel_j0, length, quadrature, radii
-from tvtorch.kernels._sampling import normalized, pixel_offsets
+from tvtorch.kernels._optics import hankel, pixel_means, quadrature
+from tvtorch.kernels._sampling import check_size, number, pixel_offsets
 
 _FOCUS_TRIALS = 257
+# A voxel's side over the resolution along it. Beyond these, the spacing has to be in another unit:
+# the PSF would be flat over any kernel, or lie deep inside one voxel.
+_FINEST, _COARSEST = 1e-3, 40.0
+# Planes are read off in groups of so many values, which bounds the memory.
+_MOST_AT_ONCE = 2**21
 
 
 def microscope(
     shape: Sequence[int],
     *,
-    spacing: Sequence[float] | float,
+    spacing: Sequence[Tensor | float] | Tensor | float,
     wavelength: Tensor | float,
     aperture: Tensor | float,
     immersion: Tensor | float = 1.515,
@@ -50,19 +56,22 @@ def microscope(
         >>> psf.shape, int(psf.argmax()) == psf.numel() // 2
         (torch.Size([9, 21, 21]), True)
     """
-    steps = np.broadcast_to(spacing, np.shape(spacing) or len(shape)).tolist()
+    given: Any = spacing
+    several = isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0)
+    steps = list(given) if several else [given] * len(shape)
     if len(shape) not in (2, 3) or len(steps) != len(shape):
         raise ValueError(
             f"shape is {tuple(shape)}, and spacing {spacing}. Give two or three sides, with a "
             "length for each."
         )
-    *_, step, down, across = (length("spacing", value).item() for value in (1, *steps))
+    *_, step, down, across = (number("spacing", value) for value in (1, *steps))
+    check_size(shape)
     emitted, na, outer = (
-        length("wavelength", wavelength),
-        length("aperture", aperture),
-        length("immersion", immersion),
+        number("wavelength", wavelength),
+        number("aperture", aperture),
+        number("immersion", immersion),
     )
-    inner = outer if sample is None else length("sample", sample)
+    inner = outer if sample is None else number("sample", sample)
     deep = torch.as_tensor(depth).to(na)
     if not 0.1 < emitted < 20:
         raise ValueError(f"wavelength is {wavelength}. Give micrometres, such as 0.52 for green.")
@@ -72,22 +81,37 @@ def microscope(
         raise ValueError(f"depth is {depth}, and pinhole {pinhole}. Give numbers of 0 or more.")
     if excitation is not None and pinhole is None:
         raise ValueError("excitation is for a confocal PSF. Give its pinhole too, such as 1.")
-    planes = step * pixel_offsets(shape[0] if len(shape) == 3 else 1).to(na.device)
-    distance = across * radii(shape[-2:], oversampling, na, down / across)
+    ratios = [down * na / emitted, across * na / emitted]
+    ratios += [step * na * na / (emitted * outer)] * (len(shape) == 3 and shape[0] > 1)
+    if not all(_FINEST < ratio < _COARSEST for ratio in ratios):
+        raise ValueError(
+            f"spacing is {spacing}, and these optics resolve about {(emitted / na).item() / 2:.2g} "
+            "micrometres. Give micrometres, such as 0.1 for 100 nm."
+        )
+    planes = step * pixel_offsets(shape[0] if len(shape) == 3 else 1, na)
     optics = na, outer, inner, deep
 
     # The profile is found on a fine line, and is read off it for each pixel.
     opening = 0.0 if pinhole is None else 0.61 * torch.as_tensor(pinhole).to(na) * emitted / na
     fine = 2.0 ** math.floor(math.log2((emitted / na).item() / 40))
-    reach = distance.max().item() + torch.as_tensor(opening).item()
+    reach = math.hypot(down.item() * (shape[-2] + 1), across.item() * (shape[-1] + 1)) / 2
+    reach += torch.as_tensor(opening).item()
+    check_size([len(planes), 1, reach / fine])
     line = fine * torch.arange(int(reach / fine) + 3, dtype=torch.float64, device=na.device)
     profile = _intensity(line, planes, emitted, *optics)
     if pinhole is not None:
-        laser = emitted if excitation is None else length("excitation", excitation)
+        laser = emitted if excitation is None else number("excitation", excitation)
         profile = _through_pinhole(profile, line, opening) * _intensity(
             line, planes, laser, *optics
         )
-    return normalized(_read_off(profile, distance / fine).mean(-1).view(*shape))
+    groups = [
+        pixel_means(
+            partial(_read_off, part), shape[-2:], oversampling, na, (down / fine, across / fine)
+        )
+        for part in profile.split(max(_MOST_AT_ONCE // (shape[-2] * shape[-1]), 1))
+    ]
+    total = sum(group.sum() for group in groups)
+    return torch.cat([(group / total).float() for group in groups]).view(*shape)
 
 
 def _intensity(
@@ -113,7 +137,7 @@ def _intensity(
     focus = depth * outer / inner
     if depth.item() > 0:
         focus = _brightest(lambda z: pupil(z).sum(1).abs().square(), focus, depth, wavelength)
-    field = pupil(planes + focus) @ (bessel_j0(k * sines[:, None] * line) + 0j)
+    field = hankel(pupil(planes + focus), k * sines, line)
     return field.real.square() + field.imag.square()
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from tvtorch.kernels._optics import bessel_j0, length, quadrature, radii
-from tvtorch.kernels._sampling import normalized
+from tvtorch.kernels._optics import hankel, pixel_means, quadrature
+from tvtorch.kernels._sampling import normalized, number
 
 # The Airy pattern's full width at half maximum, in units of wavelength over diameter.
 _AIRY_WIDTH = 1.028994
@@ -32,10 +32,13 @@ def moffat(
         >>> kernel.shape, round(float(kernel[16, 18] / kernel[16, 16]), 3)
         (torch.Size([33, 33]), 0.5)
     """
-    width, power = length("fwhm", fwhm), length("beta", beta)
-    distance = radii([size or 2 * math.ceil(4 * width.item()) + 1] * 2, oversampling, width)
-    squares = (2 * distance / width).square() * (2 ** (1 / power) - 1)
-    return normalized(((1 + squares) ** -power).mean(-1))
+    width, power = number("fwhm", fwhm), number("beta", beta)
+    shape = [size or 2 * math.ceil(4 * width.item()) + 1] * 2
+
+    def profile(distance: Tensor) -> Tensor:
+        return (1 + (2 * distance / width).square() * (2 ** (1 / power) - 1)) ** -power
+
+    return normalized(pixel_means(profile, shape, oversampling, width))
 
 
 def airy(
@@ -58,13 +61,17 @@ def airy(
         >>> tvtorch.kernels.airy(2.5).shape
         torch.Size([31, 31])
     """
-    width = length("fwhm", fwhm)
+    width = number("fwhm", fwhm)
     inner = torch.as_tensor(obscuration).to(width)
     if not 0 <= inner < 1:
         raise ValueError(f"obscuration is {obscuration}. Give a share from 0 to below 1.")
-    distance = radii([size or 2 * math.ceil(6 * width.item()) + 1] * 2, oversampling, width)
-    distinct, index = distance.unique(return_inverse=True)
-    v = math.pi * _AIRY_WIDTH * distinct / width
-    nodes, weights = quadrature(v.max().item(), width)
-    pupil = inner + (1 - inner) * nodes
-    return normalized((bessel_j0(v[:, None] * pupil) @ (pupil * weights)).square()[index].mean(-1))
+    shape = [size or 2 * math.ceil(6 * width.item()) + 1] * 2
+
+    def profile(distance: Tensor) -> Tensor:
+        distinct, index = distance.unique(return_inverse=True)
+        v = math.pi * _AIRY_WIDTH * distinct / width
+        nodes, weights = quadrature(v.max().item(), width)
+        pupil = inner + (1 - inner) * nodes
+        return hankel(pupil * weights, pupil, v).square()[index]
+
+    return normalized(pixel_means(profile, shape, oversampling, width))

@@ -1,0 +1,11 @@
+"""OME-Zarr images, as other programs write them."""
+
+
+def image_group(group, pixels, axes=None, levels=1, transformation=None):
+    axes = axes or [{"name": name, "type": "space"} for name in "zyx"[-pixels.ndim :]]
+    steps = [transformation or {"type": "scale", "scale": [1] * pixels.ndim}]
+    datasets = [{"path": str(i), "coordinateTransformations": steps} for i in range(levels)]
+    group.attrs["ome"] = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": datasets}]}
+    for i in range(levels):
+        group.create_array(str(i), data=pixels[..., :: 2**i, :: 2**i])
+    return group
