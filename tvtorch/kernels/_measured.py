@@ -13,8 +13,8 @@ from tvtorch.kernels._sampling import check_size, normalized, number, pixel_offs
 
 # In deviations of the noise: what counts as light, and what counts as another object.
 _CLEAR, _SPECK = 3.0, 8.0
-# The sides of the squares in which faint light is looked for.
-_WINDOWS = (3, 7, 15, 31, 63)
+# The depths and sides of the boxes in which faint light is looked for.
+_WINDOWS = ((1, 3), (1, 7), (1, 15), (3, 15), (5, 31), (11, 31), (21, 63), (63, 127))
 
 
 def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> Tensor:
@@ -45,7 +45,7 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
             f"The measurement, of shape {values.shape}, is not a finite image with 1 to 3 axes. "
             "Crop it to one bead, in one channel, and replace any NaN."
         )
-    level, noise = _background(values)
+    level, noise, error = _background(values)
     values -= level
     regions, count = ndimage.label(values > _CLEAR * noise, np.ones((3,) * values.ndim))
     if count == 0:
@@ -54,7 +54,7 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
     spot = regions == labels[np.argmax(ndimage.sum_labels(values, regions, labels))]
     specks = np.isin(regions, labels[ndimage.maximum(values, regions, labels) > _SPECK * noise])
     ignored = ndimage.binary_dilation(specks & ~spot, iterations=2) & ~spot
-    kernel = _with_faint_light(values, spot, ignored, noise)
+    kernel = _with_faint_light(values, spot, ignored, noise, error)
 
     center = np.rint(ndimage.center_of_mass(values * spot)).astype(int)
     if size is None:
@@ -67,8 +67,11 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
     return normalized(torch.from_numpy(np.pad(kernel, (0, 1))[np.ix_(*window)]))
 
 
-def _background(values: NDArray) -> tuple[float, float]:
-    """Its level and its noise. Away from the focus, a widefield PSF spreads light to the rim."""
+def _background(values: NDArray) -> tuple[float, float, float]:
+    """Its level, its noise and the level's error.
+
+    Away from the focus, a widefield PSF spreads light to the rim.
+    """
     if values.ndim == 3 and min(values.shape[1:]) > 2:
         focus, reach = values.std((1, 2)).argmax(), len(values) // 16
         values = values[max(focus - reach, 0) : focus + reach + 1]
@@ -79,22 +82,26 @@ def _background(values: NDArray) -> tuple[float, float]:
     distance = np.abs(samples - np.median(samples))
     # A median of whole counts is off by up to half a count, which adds up over a stack.
     usual = samples[distance <= 4 * np.quantile(distance, 0.7)]
-    return float(np.median(samples) + (usual - np.median(samples)).mean()), float(usual.std())
+    level, noise = np.median(samples) + (usual - np.median(samples)).mean(), float(usual.std())
+    return float(level), noise, noise / math.sqrt(usual.size)
 
 
-def _with_faint_light(values: NDArray, spot: NDArray, ignored: NDArray, noise: float) -> NDArray:
+def _with_faint_light(
+    values: NDArray, spot: NDArray, ignored: NDArray, noise: float, error: float
+) -> NDArray:
     """Grow the spot by ever wider means of what is left, wherever those stand out of the noise."""
     from scipy import ndimage
 
     kernel, taken = values * spot, spot
-    for side in _WINDOWS:
-        window, left = (1, side, side)[-values.ndim :], ~taken & ~ignored
+    for depth, side in _WINDOWS:
+        window, left = (depth, side, side)[-values.ndim :], ~taken & ~ignored
         total, count = (
             ndimage.uniform_filter(v, window, mode="constant") * math.prod(window)
             for v in (values * left, left * 1.0)
         )
         count = count.round().clip(1)
-        clear = left & (total > _CLEAR * noise * np.sqrt(count) + 1e-9 * kernel.max())
+        doubt = np.hypot(noise * np.sqrt(count), error * count)
+        clear = left & (total > _CLEAR * doubt + 1e-9 * kernel.max())
         grown = ndimage.binary_propagation(taken, np.ones((3,) * values.ndim), taken | clear)
         kernel, taken = np.where(grown & ~taken, total / count, kernel), grown
     return kernel
