@@ -6,7 +6,7 @@ import torch
 from hypothesis import settings
 
 import tvtorch
-from tvtorch._backends import thrift
+from tvtorch._backends import choice, thrift
 
 thrift.allowance = 0  # So that even the first test runs the kernels.
 matplotlib.use("Agg")
@@ -18,6 +18,13 @@ settings.load_profile("seeded")
 def _seeded(doctest_namespace):
     torch.manual_seed(0)
     doctest_namespace.update(torch=torch, tvtorch=tvtorch)
+
+
+@pytest.fixture(autouse=True)
+def _kernels_serve():
+    """The fallback only warns, after which a test would compare plain steps with plain ones."""
+    yield
+    assert not choice._failures
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

@@ -19,12 +19,13 @@ LEVELS = [
     {"_training"},
     {"_photo"},
     {"_net", "_tv", "_krylov"},
+    {"priors"},
     {"_layers"},
     {"_inputs"},
     {"_admm"},
     {"_backends"},
     {"_operators", "prox", "kernels"},
-    {"_processes"},
+    {"_processes", "_compat"},
     {"_tensors", "_files", "_names", "_types", "_warnings"},
 ]
 

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tvtorch import kernels, prox
+from tvtorch import kernels, priors, prox
 from tvtorch import stored as stored
 from tvtorch._admm.general import Term, admm
 from tvtorch._admm.monitor import Info
@@ -13,21 +13,27 @@ from tvtorch._krylov.function import kadmm
 from tvtorch._krylov.layer import KADMM
 from tvtorch._names import publish
 from tvtorch._net.layer import DeconvNet
+from tvtorch._operators.composite import Stack
 from tvtorch._operators.convolution import Convolution
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._operators.sampling import Mosaic, Subsample
 from tvtorch._photo.deblur import deblur, estimate_kernel
 from tvtorch._tv.functions import deconvolve, denoise
-from tvtorch._tv.layers import TVDeconv, TVDenoise
+from tvtorch._tv.layers import ADMM, TVDeconv, TVDenoise
 
 __version__ = "0.1.0"
 __all__ = [
+    "ADMM",
     "KADMM",
     "Convolution",
     "DeconvNet",
     "GridBlur",
     "Info",
     "KroneckerBlur",
+    "Mosaic",
+    "Stack",
+    "Subsample",
     "TVDeconv",
     "TVDenoise",
     "Term",
@@ -39,6 +45,7 @@ __all__ = [
     "estimate_kernel",
     "kadmm",
     "kernels",
+    "priors",
     "prox",
 ]
 publish(__name__)

@@ -49,11 +49,25 @@ def like(value: Tensor | float, image: Tensor) -> Tensor:
     return torch.full((), value, dtype=working_dtype(image), device=image.device)
 
 
+def blank(shape: Sequence[int], beside: Tensor) -> Tensor:
+    """Zeros of this shape that take no memory, to compute with beside the image."""
+    return like(0.0, beside).expand(tuple(shape))
+
+
 def full_precision(image: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off: a solver amplifies rounding errors as it does noise."""
     kind = image.device.type
     casting = kind != "meta" and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if casting else nullcontext()
+
+
+def callers_precision(image: Tensor) -> Callable[[], AbstractContextManager[Any]]:
+    """What switches autocast back to its present state, inside `full_precision`."""
+    kind = image.device.type
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
+        return nullcontext
+    dtype = torch.get_autocast_dtype(kind)
+    return lambda: torch.autocast(kind, dtype)
 
 
 def last(ndim: int) -> tuple[int, ...]:
@@ -93,10 +107,19 @@ def readable(tensor: Tensor) -> bool:
     return not tensor.is_meta and not is_fake(tensor)
 
 
+def may_probe(tensor: Tensor, checking: bool) -> bool:
+    """Whether to read values: in a function that checks them anyway, or where no device waits."""
+    return readable(tensor) and (checking or tensor.device.type == "cpu")
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def constant(make: Callable[..., T], beside: Tensor, *arguments: Hashable) -> T:
     """``make(*arguments, device, dtype)``, which is made once unless something is recording."""
     where = beside.device, working_dtype(beside)
-    if not readable(beside) or (beside.is_cuda and torch.cuda.is_current_stream_capturing()):
+    if not readable(beside) or is_capturing(beside):
         return make(*arguments, *where)
     return _kept(make, *arguments, *where)
 

@@ -1,7 +1,7 @@
 """The types in public signatures."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -16,8 +16,25 @@ ArrayT = TypeVar("ArrayT", Tensor, NDArray)
 
 Array: TypeAlias = Tensor | NDArray | Sequence[Any]
 Scalar: TypeAlias = Tensor | NDArray | float
+PerIteration: TypeAlias = Scalar | Sequence[Scalar]
 Background: TypeAlias = Scalar | Literal["auto"]
-BlurLike: TypeAlias = Array | Callable[[Tensor], Tensor]
+
+
+class TermLike(Protocol):
+    """A `tvtorch.Term`."""
+
+    @property
+    def prox(self) -> Callable[[Tensor, Tensor], Tensor]: ...
+
+
+class Physics(Protocol):
+    """An operator as deepinv has it."""
+
+    def A(self, x: Tensor, /) -> Tensor: ...
+    def A_adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+BlurLike: TypeAlias = Array | Callable[[Tensor], Tensor] | Physics
 Bounds: TypeAlias = tuple[float | None, float | None]
 Callback: TypeAlias = Callable[[int, Any], object]
 TileSize: TypeAlias = int | Sequence[int]
@@ -28,7 +45,9 @@ Encoding: TypeAlias = Literal["srgb", "linear"]
 Extension: TypeAlias = Literal["periodic", "reflect", "zero"]
 Method: TypeAlias = Literal["net", "tv"]
 Noise: TypeAlias = Literal["gaussian", "poisson", "impulse"]
-Prior: TypeAlias = Literal["tv", "hessian", "sparse"]
+Prior: TypeAlias = Literal["tv", "hessian", "sparse", "filters"]
+# A name, priors.Filters, a denoiser, or a list of denoisers or of Term.
+PriorLike: TypeAlias = Prior | Callable[..., Tensor] | Sequence[Any] | TermLike
 Profile: TypeAlias = Literal["corners", "center", "diagonal"]
 Regularizer: TypeAlias = Literal["tv1d", "l1", "tv"]
 Variation: TypeAlias = Literal["isotropic", "anisotropic", "color"]

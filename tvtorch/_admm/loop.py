@@ -28,6 +28,19 @@ class Split(Protocol):
         """The next state and rhs."""
 
 
+class Resumable(Split, Protocol):
+    """A term whose iterations can go on in a later call, in its fused or its plain form."""
+
+    def warm(self, gx: Tensor) -> tuple[State, Tensor]:
+        """A first state and rhs with ``z = gx``, for a start that is already good."""
+
+    def saved(self, state: State) -> State:
+        """The state, in a form that is the same for every form of the term."""
+
+    def resumed(self, saved: State, rhs: Tensor) -> tuple[State, Tensor]:
+        """The state and rhs again. Neither argument is written to."""
+
+
 # From each term's rhs and the previous x: the next x, and each term's gx.
 Solve = Callable[[Sequence[Tensor], Tensor], tuple[Tensor, Sequence[Tensor]]]
 

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from tvtorch._admm.backward import BACKWARDS, Readout, solution
 from tvtorch._admm.loop import Iterate, Stage, run
 from tvtorch._admm.movement import Movement
 from tvtorch._operators.grid import GridBlur
-from tvtorch._tensors import check_count, check_range
+from tvtorch._tensors import check_choice, check_count, check_range
 
 # The residual below which a picture no longer changes to the eye.
 _SETTLED = 3e-3
@@ -25,7 +26,7 @@ class Info:
     """What a solve did.
 
     ``gamma``, ``rho`` and ``noise_std`` broadcast to the image, so they can be passed back in. One
-    that is the same everywhere has no axes.
+    that is the same everywhere has no axes. Given as ``start=``, it lets the iterations go on.
 
     Attributes:
         iterations: The most that any image took.
@@ -58,6 +59,7 @@ class Info:
     kernel: Tensor | None = None
     confidence: Tensor | None = None
     grids: tuple[GridBlur | None, ...] | None = None
+    _state: Any = field(default=None, repr=False, compare=False)  # What `start=` goes on from.
 
 
 class LoopOptions(NamedTuple):
@@ -82,6 +84,14 @@ class LoopOptions(NamedTuple):
         if self.iterations is not None:
             check_count("iterations", self.iterations)
         check_range("tol", self.tol, zero=True)
+
+    def check_backward(self, backward: str) -> None:
+        check_choice("backward", backward, BACKWARDS)
+        if self._replace(return_info=False).monitored and backward != "unroll":
+            raise ValueError(
+                f"backward={backward!r} runs iterations unseen, so tol, callback and progress "
+                'cannot follow them. Leave those out, or use backward="unroll".'
+            )
 
     def count(self, usual: int) -> int:
         """The most iterations to run."""
@@ -115,25 +125,37 @@ def shown(items: Sequence[T], unit: str, progress: bool) -> Iterable[T]:
     return tqdm(items, unit=unit)
 
 
-def run_monitored(
+class Outcome(NamedTuple):
+    x: Tensor
+    residuals: Tensor | None = None  # (iterations, ...), where they were measured.
+    last: Iterate | None = None  # With the count of iterations, where the loop was monitored.
+    done: int = 0
+
+
+def iterate(
     stages: Sequence[Stage],
     start: Iterate,
     loop: LoopOptions,
     tick: Callable[[], object],
     batch_ndim: int,
     to_image: Callable[[Tensor], Tensor],
-) -> tuple[Tensor, Tensor]:
-    """Run the loop, and give its ``x`` and the residuals, if they are measured.
+    backward: str = "unroll",
+    readout: Readout = None,
+) -> Outcome:
+    """Run the loop, and monitor it if anything has to see each iterate.
 
-    Each image keeps the ``x`` at which it met ``tol``, however long its neighbours go on.
+    Each image keeps the result at which it met ``tol``, however long its neighbours go on.
     """
+    if not loop.monitored:
+        return Outcome(solution(stages, start, backward, readout))
     batch, done = start.x.shape[:batch_ndim], 0
     residuals: list[Tensor] = []
     movement = Movement(start, batch) if loop.measures else None
     # Once some images have stopped: their x, and which ones go on.
     kept: tuple[Tensor, Tensor] | None = None
 
-    def latest(x: Tensor) -> Tensor:
+    def latest(iterate: Iterate) -> Tensor:
+        x = iterate.x if readout is None else readout(iterate)
         if kept is None:
             return x
         return torch.where(kept[1].view(*batch, *[1] * (x.ndim - batch_ndim)), x, kept[0])
@@ -146,17 +168,17 @@ def run_monitored(
         done += 1
         tick()
         if loop.callback is not None:
-            loop.callback(done, to_image(latest(iterate.x).clone()))
+            loop.callback(done, to_image(latest(iterate).clone()))
         if loop.tol is None:
             return False
         running = residuals[-1] > loop.tol
         count = int(running.sum())
         if 0 < count < (batch.numel() if kept is None else kept[1].sum()):
-            kept = latest(iterate.x).clone(), running
+            kept = latest(iterate).clone(), running
         return not count
 
-    x = latest(run(stages, start, monitor).x)
-    return x, torch.stack(residuals) if residuals else x.new_empty(0, *batch)
+    last = run(stages, start, monitor)
+    return Outcome(latest(last), torch.stack(residuals) if residuals else None, last, done)
 
 
 def worst_residuals(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tvtorch import prox
-from tvtorch._admm.loop import Split
+from tvtorch._admm.loop import Resumable
 from tvtorch._admm.solves.cosine import CosineSystem
 from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.solves.fourier import FourierSystem
@@ -20,7 +20,7 @@ from tvtorch._backends import choice, ops
 from tvtorch._backends.planes import Planes
 from tvtorch._operators.bands import Bands
 from tvtorch._operators.base import Linear
-from tvtorch._operators.convolution import filtered
+from tvtorch._operators.convolution import Circulant, filtered
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.patches import Patches
 from tvtorch._operators.spectra import transfer
@@ -28,21 +28,35 @@ from tvtorch._tensors import like
 
 
 class StepFactory:
-    """With ``stationary``, the steps will be differentiated at a fixed point."""
+    """The steps for ``x`` on one frame.
 
-    def __init__(self, differences: Differences, stationary: bool = False) -> None:
-        self.differences, self.stationary = differences, stationary
-        self.planes, frame = Planes(differences, stationary), differences.frame
-        usual = type(differences) is Differences and differences.slopes in ((1, 1), (1, 1, 1))
-        self.numba = choice.by_numba(frame)
-        self.fused = usual and not differences.closed and self._operators_serve()
+    Args:
+        frame: An image on the frame, for its shape, type and device.
+        ndim: The number of blurred axes.
+        stationary: Whether the steps will be differentiated at a fixed point.
+        coupled: How many last axes hold one problem, if more than the blurred ones.
+        conjugate_steps: How many an iteration takes, if it needs any.
+    """
 
-    def variation(self, threshold: Tensor, kind: str) -> TotalVariation:
-        if self.fused and kind != "color":
-            return FusedVariation(self.planes, threshold, kind)
+    def __init__(
+        self,
+        frame: Tensor,
+        ndim: int = 2,
+        stationary: bool = False,
+        coupled: int | None = None,
+        conjugate_steps: int = 3,
+    ) -> None:
+        self.frame, self.ndim, self.stationary = frame, ndim, stationary
+        self.coupled, self.conjugate_steps = coupled or ndim, conjugate_steps
+        self.planes, self.numba = Planes(frame, ndim, stationary), choice.by_numba(frame)
+        self.fused = ndim in (2, 3) and self._operators_serve()
+
+    def variation(self, differences: Differences, threshold: Tensor, kind: str) -> TotalVariation:
+        if self.fused and _is_usual(differences) and kind != "color":
+            return FusedVariation(differences, self.planes, threshold, kind)
         if self._in_place(choice.STENCIL):
-            return FusedNorm(self.differences, threshold, kind)
-        return TotalVariation(self.differences, threshold, kind)
+            return FusedNorm(differences, threshold, kind)
+        return TotalVariation(differences, threshold, kind)
 
     def data(
         self,
@@ -50,29 +64,30 @@ class StepFactory:
         y: Tensor,
         step_size: Tensor,
         clipped: Tensor | None = None,
-        background: Tensor | None = None,
-    ) -> Split:
+        shift: Tensor | None = None,
+    ) -> Resumable:
         """A ``clipped`` pixel says only that the light was at least ``y``.
 
-        The ``background`` was taken off ``y``. Only photon noise depends on it.
+        Photon noise has the variance of ``y + shift``, as where a background was taken off.
         """
-        if self.fused and noise == "gaussian" and clipped is None and not step_size.requires_grad:
-            return FusedGaussian(self.planes, y, step_size)
+        usual = noise == "gaussian" and clipped is None and not step_size.requires_grad
+        if self.fused and usual and _spans_vectors(y):
+            own = y.shape == self.frame.shape
+            return FusedGaussian(self.planes if own else Planes(y, self.ndim), y, step_size)
         if self._in_place(choice.POINTWISE):
             signed = step_size if clipped is None else torch.where(clipped, -step_size, step_size)
-            shift = like(0.0, y) if background is None else background
-            return FusedPointwise(self.differences.frame, noise, y, signed, shift)
-        if noise == "poisson" and background is not None:
-            step = shifted(NOISES[noise](y + background, step_size), background)
+            return FusedPointwise(y, noise, y, signed, like(0.0, y) if shift is None else shift)
+        if noise == "poisson" and shift is not None:
+            step = shifted(NOISES[noise](y + shift, step_size), shift)
         else:
             step = NOISES[noise](y, step_size)
         return Proximal(step if clipped is None else saturated(step, clipped))
 
     def box(
         self, low: Tensor | None, high: Tensor | None, threshold: Tensor | None = None
-    ) -> Split:
+    ) -> Resumable:
         """Bounds and, with a threshold, the 1-norm."""
-        frame = self.differences.frame
+        frame = self.frame
         if self._in_place(choice.POINTWISE):
             pairs = (low, -math.inf), (high, math.inf), (threshold, 0.0)
             values = [like(absent if value is None else value, frame) for value, absent in pairs]
@@ -81,44 +96,60 @@ class StepFactory:
             return Proximal(lambda q: prox.project_box(q, low, high))
         return Proximal(lambda q: prox.project_box(prox.soft_threshold(q, threshold), low, high))
 
-    def fourier(self, kernel: Tensor | None) -> System:
-        differences, frame = self.differences, self.differences.frame
+    def system(self, blur: Circulant | None, shaped: Differences | Tensor | None) -> System:
+        """For a kernel, and for the differences or the spectrum that stand for ``D``."""
+        frame, kernel = self.frame, None if blur is None else blur.kernel
+        mirrored = blur is not None and blur.mirrored
         learning = kernel is not None and kernel.requires_grad and torch.is_grad_enabled()
-        if not self.fused or (self.numba and learning and not choice.fused(frame, choice.LEARNING)):
-            return self._diagonal(FourierSystem(kernel, differences))
-        kernel = frame.new_zeros([1] * differences.ndim) if kernel is None else kernel
-        otf = ops.call("transfer", {}, self.planes.shared(kernel.detach()), differences.shape)
-        return FusedFourier(self.planes, kernel, otf, learning)
-
-    def cosine(self, kernel: Tensor) -> System:
-        return self._diagonal(CosineSystem(kernel, self.differences))
+        usual = shaped is None or (isinstance(shaped, Differences) and _is_usual(shaped))
+        usual = usual and not mirrored and (kernel is None or kernel.ndim == frame.ndim)
+        if self.fused and usual and not (self.numba and learning and not self._learns()):
+            kernel = frame.new_zeros([1] * self.ndim) if kernel is None else kernel
+            otf = ops.call("transfer", {}, self.planes.shared(kernel.detach()), self.planes.sides)
+            return FusedFourier(self.planes, kernel, otf, learning)
+        laplacian = shaped.eigenvalues() if isinstance(shaped, Differences) else shaped
+        laplacian = frame.new_zeros(()) if laplacian is None else laplacian
+        plain: DiagonalSystem
+        if kernel is not None and mirrored:
+            plain = CosineSystem(kernel, laplacian, frame, self.ndim)
+        else:
+            plain = FourierSystem(kernel, laplacian, frame, self.ndim)
+        # Without a kernel, a user's terms may leave a frequency unseen: a division by 0.
+        solvable = kernel is not None or not isinstance(shaped, Tensor)
+        if solvable and _spans_vectors(frame) and self._in_place(choice.DIAGONAL):
+            return FusedDiagonal(plain, Planes(frame, self.ndim), mirrored)
+        return plain
 
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         """Periodic convolution on the frame."""
-        frame, planes = self.differences.frame, self.planes
-        if len(planes.sides) == 2 and _spans_vectors(frame) and _infers(frame, choice.CONVOLUTION):
+        frame, planes = self.frame, self.planes
+        flat = self.ndim == 2 and kernel.ndim <= frame.ndim
+        if flat and _spans_vectors(frame) and _infers(frame, choice.CONVOLUTION):
             calls = choice.kernels(choice.CONVOLUTION)
             otf = calls.transfer(planes.shared(kernel), planes.sides)
             return lambda x: calls.convolve(planes.stacked(x), otf).view(planes.shape)
-        spectrum = transfer(kernel, self.differences.shape)
-        return lambda x: filtered(x, spectrum, self.differences.ndim)
+        spectrum = transfer(kernel, planes.sides)
+        return lambda x: filtered(x, spectrum, self.ndim)
 
-    def _diagonal(self, plain: DiagonalSystem) -> System:
-        if _spans_vectors(self.differences.frame) and self._in_place(choice.DIAGONAL):
-            return FusedDiagonal(plain, self.differences)
-        return plain
+    def _learns(self) -> bool:
+        return choice.fused(self.frame, choice.LEARNING)
 
     def _operators_serve(self) -> bool:
-        frame = self.differences.frame
         if not self.numba:
             return choice.operators_serve()
         groups = (choice.STEPS, choice.GRADIENTS)
-        groups = groups if self.differences.ndim == 2 else (choice.VOLUMES, choice.VOLUME_GRADIENTS)
+        groups = groups if self.ndim == 2 else (choice.VOLUMES, choice.VOLUME_GRADIENTS)
         needed = groups if torch.is_grad_enabled() else groups[:1]
-        return _spans_vectors(frame) and all(choice.fused(frame, group) for group in needed)
+        return _spans_vectors(self.frame) and all(choice.fused(self.frame, g) for g in needed)
 
     def _in_place(self, group: choice.Group) -> bool:
-        return self.differences.ndim > 1 and _infers(self.differences.frame, group)
+        return self.ndim in (2, 3) and _infers(self.frame, group)
+
+
+def _is_usual(differences: Differences) -> bool:
+    """Whether they are the first differences that the registered operators have built in."""
+    even = differences.slopes in ((1, 1), (1, 1, 1))
+    return type(differences) is Differences and even and not differences.closed
 
 
 def variant_blur(blur: Patches | Bands, image: Tensor) -> Linear:

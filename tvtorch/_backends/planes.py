@@ -5,8 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from tvtorch._operators.differences import Differences
-
 
 class Planes:
     """The layout of one frame, and the workspace in which inference updates it in place.
@@ -14,10 +12,9 @@ class Planes:
     With ``stationary``, the steps will be differentiated at a fixed point.
     """
 
-    def __init__(self, differences: Differences, stationary: bool) -> None:
-        self.differences, self.stationary = differences, stationary
-        self.shape = differences.frame.shape
-        self.batch, self.sides = self.shape[: -differences.ndim], differences.shape
+    def __init__(self, frame: Tensor, ndim: int, stationary: bool = False) -> None:
+        self.frame, self.shape, self.stationary = frame, frame.shape, stationary
+        self.batch, self.sides = self.shape[:-ndim], tuple(self.shape[-ndim:])
         self.stack = math.prod(self.batch), *self.sides
         self.work: dict[Any, Any] = {}
 

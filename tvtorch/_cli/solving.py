@@ -13,10 +13,10 @@ from tvtorch._admm.terms.fidelity import NOISES
 from tvtorch._cli.job import Job
 from tvtorch._cli.messages import say
 from tvtorch._operators.boundary import BOUNDARIES
-from tvtorch._operators.differences import PRIORS
 from tvtorch._operators.variant import Variant
 from tvtorch._tensors import check_range
 from tvtorch._tv.options import VARIATIONS, TVOptions
+from tvtorch.priors._reading import NAMES
 
 TV_OPTIONS = (
     "gamma",
@@ -47,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--iterations", type=int, help="how many to run")
     add("--tol", type=float, help="stop at this residual")
     add("--relaxation", type=float, help="over-relaxation, between 0 and 2")
-    add("--prior", choices=(*PRIORS, "auto"), help="auto chooses gamma too (default: tv)")
+    add("--prior", choices=(*NAMES, "auto"), help="auto chooses gamma too (default: tv)")
     add("--background", type=_background, help="the light under all: a level, an image, or auto")
     add("--tv", choices=VARIATIONS)
     add("--boundary", choices=("unknown", *BOUNDARIES))

@@ -12,6 +12,8 @@ from tvtorch._warnings import warn
 
 # The least and the greatest value.
 Extremes = tuple[float, float]
+# The share of the least value below which a mean is negative beyond doubt.
+_NEGATIVE_MEAN = 0.1
 
 
 def check_shape(image: Tensor, ndim: int, problem_ndim: int) -> None:
@@ -52,10 +54,11 @@ def check_values(
             "The image holds NaN or infinity. Replace those pixels, or have deconvolve or denoise "
             "ignore them with weights=torch.isfinite(image)."
         )
-    if noise == "poisson" and low < 0:
+    # Read noise takes some counts below 0, but not their mean.
+    if noise == "poisson" and low < 0 and like(image, image).mean() < _NEGATIVE_MEAN * low:
         raise ValueError(
-            f'The image has the negative value {low:g}, and noise="poisson" counts photons. '
-            "Clip it at 0, or add back the background that was subtracted."
+            f'The image has the negative value {low:g} and a negative mean, and noise="poisson" '
+            "counts photons. Subtract only the camera's offset, and not the background."
         )
     return low, high
 
@@ -67,6 +70,8 @@ def fit_map(name: str, value: Any, image: Tensor, *, convert: bool = True) -> Te
     extra = max(tensor.ndim - image.ndim, 0)
     shape = (1,) * (image.ndim - tensor.ndim) + tuple(tensor.shape[extra:])
     misfit = any(n != 1 and n != side for n, side in zip(shape, image.shape, strict=True))
+    if misfit and 0 < tensor.ndim < image.ndim and tensor.shape == image.shape[: tensor.ndim]:
+        return tensor.reshape(*tensor.shape, *[1] * (image.ndim - tensor.ndim))  # One a sample.
     if misfit or tensor.shape[:extra].numel() != 1:
         raise ValueError(
             f"{name} has shape {tuple(tensor.shape)}, which does not fit an image of shape "
@@ -79,8 +84,8 @@ def fit_per_image(name: str, value: Any, image: Tensor, ndim: int) -> Tensor:
     """A number, or one for each image: shaped as the batch is, or to broadcast to the image."""
     tensor = like(value, image) if isinstance(value, (int, float)) else as_tensor(value, name)
     batch = image.shape[:-ndim]
-    if batch and tensor.shape == batch:
-        tensor = tensor.reshape(*batch, *[1] * ndim)
+    if tensor.ndim and tensor.shape == batch[: tensor.ndim]:
+        tensor = tensor.reshape(*tensor.shape, *[1] * (image.ndim - tensor.ndim))
     tensor = fit_map(name, tensor, image)
     if tensor.shape[-ndim:].numel() != 1:
         raise ValueError(

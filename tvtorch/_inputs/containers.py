@@ -1,6 +1,7 @@
 """Images as people have them, to tensors and back: arrays, PIL images and channels-last."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import Info, LoopOptions
-from tvtorch._inputs.checks import check_channels_first, fit_map
+from tvtorch._inputs.checks import check_channels_first, check_shape, fit_map
 from tvtorch._inputs.holes import interpolated
 from tvtorch._tensors import as_result, as_tensor, like
 from tvtorch._warnings import warn
@@ -44,7 +45,8 @@ class Container:
                     f"channel_axis is {channel_axis!r}, for the shape {tuple(self._shape)}. "
                     "Give the axis that holds the channels, or None for a grey image."
                 )
-            self._axes = channel_axis % count, count - ndim - 1
+            # Counted from the end, they also serve a result that has no axis of frames.
+            self._axes = channel_axis % count - count, -ndim - 1
             self.tensor = self.tensor.movedim(*self._axes)
         masked = isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image)
         self.valid = self.beside("mask", ~image.mask) if masked else None
@@ -54,6 +56,10 @@ class Container:
     @property
     def names_channels(self) -> bool:
         return self._axes is not None
+
+    def has_channels(self, shape: Sequence[int], ndim: int) -> bool:
+        """One axis before the blurred ones is colour if it has a length of 3, or else a batch."""
+        return len(shape) > ndim + 1 or tuple(shape[:-ndim]) == (3,) or self.names_channels
 
     def weights(self, given: Any) -> Tensor | None:
         """The caller's weights, and 0 wherever the image was masked."""
@@ -88,8 +94,11 @@ class Container:
             remedy = "Pass channel_axis=-1, or ndim=2 if they really are narrow images."
             check_channels_first(self.tensor, remedy, (3, 4) if self._is_tensor else (1, 2, 3, 4))
 
-    def beside(self, name: str, value: Any) -> Tensor | None:
-        """A value that broadcasts to the image or to one channel, laid out as `tensor` is."""
+    def beside(self, name: str, value: Any, shape: Sequence[int] | None = None) -> Tensor | None:
+        """A value that broadcasts to the image or to one channel, laid out as `tensor` is.
+
+        With a ``shape``, it goes with a solution of that shape, and not with the image.
+        """
         if value is None:
             return None
         if isinstance(value, (int, float)):
@@ -97,15 +106,23 @@ class Container:
         tensor = as_tensor(value, name)
         if self._axes is None or tensor.ndim == 0 or tensor.ndim > len(self._shape):
             return tensor
-        axis = self._axes[0]
-        if tensor.shape == self._shape[:axis] + self._shape[axis + 1 :]:
-            tensor = tensor.unsqueeze(axis)
-        full = tensor.reshape(*[1] * (len(self._shape) - tensor.ndim), *tensor.shape)
+        sides = list(self.tensor.shape if shape is None else shape)
+        count = len(sides)
+        del sides[self._axes[1]]
+        if list(tensor.shape) == sides:
+            tensor = tensor.unsqueeze(self._axes[0])
+        full = tensor.reshape(*[1] * (count - tensor.ndim), *tensor.shape)
         return full.movedim(*self._axes)
+
+    def laid_out(self, other: Any) -> Tensor:
+        """Another image of the same kind, laid out as `tensor` is."""
+        return Container(
+            other, self._axes and self._axes[0], self._axes and -self._axes[1] - 1
+        ).tensor
 
     def wrap(self, result: Tensor) -> Any:
         result = as_result(result, self.tensor)
-        if self._axes is not None:
+        if self._axes is not None and result.ndim >= -min(self._axes):
             result = result.movedim(*self._axes[::-1])
         if self._is_tensor:
             return result
@@ -128,11 +145,24 @@ class Container:
 
     def _as_pil(self, array: np.ndarray[Any, Any]) -> Any:
         """An image of the same mode, with the same alpha. Integer modes are rounded and clipped."""
-        pixels = np.atleast_3d(np.array(self._pil))
+        model = self._pil.resize(array.shape[1::-1])
+        if array.shape[-1] > len(model.getbands()):
+            model = model.convert("RGBA" if model.mode.endswith("A") else "RGB")
+        pixels = np.atleast_3d(np.array(model))
         pixels[..., : array.shape[-1]] = quantized(array, pixels.dtype)
-        result = self._pil.copy()
-        result.frombytes(pixels.tobytes())
-        return result
+        model.frombytes(pixels.tobytes())
+        return model
+
+
+def accept_image(
+    image: Any, channel_axis: int | None, ndim: int | None = 2, guard: bool = True
+) -> Container:
+    """The one way in for an image. With ``guard``, what looks like ``(H, W, 3)`` is refused."""
+    container = Container(image, channel_axis, ndim)
+    if guard:
+        container.check_channels_first()
+    check_shape(container.tensor, ndim or 1, ndim or 1)
+    return container
 
 
 def quantized(values: np.ndarray[Any, Any], dtype: np.dtype) -> np.ndarray[Any, Any]:

@@ -32,11 +32,17 @@ _MOST_SHARE, _FEW = 0.005, 16
 
 @torch.no_grad()
 def spikes(
-    image: Tensor, ndim: int, kernel: Tensor | None, weights: Tensor | None
+    image: Tensor,
+    ndim: int,
+    weights: Tensor | None,
+    kernels: Sequence[Tensor] = (),
+    periods: Sequence[int] = (1, 1),
+    cell: int = 1,
 ) -> Tensor | None:
     """Which pixels are spikes, or None if none is. This reads the host.
 
-    A volume is judged plane by plane, since a hot pixel is hot in every plane.
+    A volume is judged plane by plane, since a hot pixel is hot in every plane. A pixel's
+    neighbours are a ``cell`` away in the image, and the ``periods`` away in the kernels.
     """
     values, plane = like(image, image), min(ndim, 2)
     values = values if weights is None else values.where(weights > 0, math.nan)
@@ -47,13 +53,16 @@ def spikes(
     least = torch.where(bright > dark, _RISE * (bright - dark), math.inf)
     if weights is None and (values.amax(last(ndim), keepdim=True) <= dark + least).all():
         return None
-    light = F.pad(values - dark, (1, 1) * plane, value=math.nan)
+    light = F.pad(values - dark, (cell, cell) * plane, value=math.nan)
     places = (values > dark + least).nonzero(as_tuple=True)
-    limit = _TOLERANCE * (_UNKNOWN_RATIO if kernel is None else _sharpest(kernel, plane))
+    ratios = [_sharpest(kernel, periods[-plane:]) for kernel in kernels]
+    limit = _TOLERANCE * max(ratios, default=_UNKNOWN_RATIO)
     least, found = least.expand(image.shape)[places], torch.zeros_like(values, dtype=torch.bool)
-    centres = _moved(places, [0] * plane)
+    centres = _moved(places, [0] * plane, cell)
     for _ in range(_ROUNDS):
-        around = torch.stack([light[_moved(places, step)] for step in _steps(plane)]).nanmean(0)
+        around = torch.stack([light[_moved(places, step, cell)] for step in _steps(plane)]).nanmean(
+            0
+        )
         spiked = light[centres] > limit * around.clamp_min(0) + least
         found[places] |= spiked
         light[centres] = light[centres].where(~spiked, 0)
@@ -73,11 +82,12 @@ def without_spikes(weights: Tensor | None, found: Tensor | None) -> Tensor | Non
     return ~found if weights is None else weights * ~found
 
 
-def _sharpest(kernel: Tensor, plane: int) -> float:
+def _sharpest(kernel: Tensor, periods: Sequence[int]) -> float:
     """The greatest ratio of a tap to the mean of its neighbours. Faint taps may be only noise."""
-    taps = kernel.detach().clamp_min(0)
-    padded = F.pad(taps, (1, 1) * plane)
-    around = sum(padded.roll(step, last(plane)) for step in _steps(plane)) / len(_steps(plane))
+    taps, plane = kernel.detach().clamp_min(0), len(periods)
+    padded = F.pad(taps, [max(periods)] * 2 * plane)
+    moves = [[p * s for p, s in zip(periods, step, strict=True)] for step in _steps(plane)]
+    around = sum(padded.roll(move, last(plane)) for move in moves) / len(moves)
     counted = padded > 0.1 * taps.max()
     return float((padded / around)[counted].max())
 
@@ -86,7 +96,9 @@ def _steps(plane: int) -> list[tuple[int, ...]]:
     return [step for step in itertools.product((-1, 0, 1), repeat=plane) if any(step)]
 
 
-def _moved(places: tuple[Tensor, ...], step: Sequence[int]) -> tuple[Tensor, ...]:
+def _moved(places: tuple[Tensor, ...], step: Sequence[int], cell: int) -> tuple[Tensor, ...]:
     """Places in the image, moved, as places in the padded image."""
     count = len(step)
-    return *places[:-count], *(p + 1 + s for p, s in zip(places[-count:], step, strict=True))
+    return *places[:-count], *(
+        p + cell * (1 + s) for p, s in zip(places[-count:], step, strict=True)
+    )

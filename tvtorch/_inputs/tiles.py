@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tvtorch._admm.monitor import shown
 from tvtorch._operators.spectra import fast_length
 from tvtorch._tensors import along, check_count
 
@@ -32,10 +33,14 @@ class Tile(NamedTuple):
     shape: Sequence[int]
 
     def cut(self, tensor: Tensor, axes: int | None = None) -> Tensor:
-        """This tile of a tensor that broadcasts to the image, along all axes or the first few."""
+        """This tile of a tensor that broadcasts to the image, along all axes or the first few.
+
+        A tensor with more axes than the image has frames on its first, and keeps them all.
+        """
         if tensor.ndim < len(self.spans):
             tensor = tensor.reshape(*[1] * (len(self.spans) - tensor.ndim), *tensor.shape)
-        for axis, (span, side) in enumerate(zip(self.spans[:axes], tensor.shape, strict=False)):
+        for axis, span in enumerate(self.spans[:axes], -len(self.spans)):
+            side = 1 if span[:2] == (0, self.shape[axis]) else tensor.shape[axis]
             if side > 1 and (span.start < 0 or span.stop > side):
                 places = torch.arange(span.start, span.stop, device=tensor.device)
                 tensor = tensor.index_select(axis, places % side)
@@ -110,6 +115,21 @@ def tiles(
         spans[axis] = [Span(*own, own) for own in _even_parts(shape[axis], size)]
         pixels *= shape[axis]
     return [Tile(choice, shape) for choice in itertools.product(*spans)]
+
+
+def blended(
+    parts: Sequence[Tile], solve: Callable[[Tile], Tensor], progress: bool = False
+) -> Tensor:
+    """Solve each tile, and put the image together."""
+    result = None
+    for tile in shown(parts, "tile", progress):
+        x = solve(tile)
+        if len(parts) == 1:
+            return x
+        result = x.new_zeros(tuple(tile.shape)) if result is None else result
+        tile.add(result, x)
+    assert result is not None, "tiles gives at least one"
+    return result
 
 
 def each_image(shape: Sequence[int], ndim: int) -> list[Tile]:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from tvtorch import prox
 from tvtorch._admm.monitor import Info, LoopOptions
-from tvtorch._inputs.checks import check_shape, check_values, finite_bounds, fit_per_image
-from tvtorch._inputs.containers import Container
+from tvtorch._inputs.checks import check_values, finite_bounds, fit_per_image
+from tvtorch._inputs.containers import accept_image
 from tvtorch._inputs.statistics import measure
 from tvtorch._inputs.tiles import check_tile
 from tvtorch._krylov.solver import (
@@ -128,9 +128,7 @@ def kadmm(
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
     check_options(loop, order, regularizer, bounds, tau, rho, relaxation)
     check_tile(tile)
-    container = Container(image, channel_axis, 2)
-    container.check_channels_first()
-    check_shape(container.tensor, 2, 2)
+    container = accept_image(image, channel_axis)
     y, noise = container.filled("kadmm"), container.beside("noise_std", noise_std)
     check_values(y)
     check_range("noise_std", noise, zero=True)

@@ -6,8 +6,7 @@ from typing import Literal, overload
 from torch import Tensor
 
 from tvtorch._admm.monitor import Info, LoopOptions
-from tvtorch._inputs.checks import check_shape
-from tvtorch._inputs.containers import Container
+from tvtorch._inputs.containers import accept_image
 from tvtorch._krylov import solver
 from tvtorch._layers.base import SolverLayer, positive, precise, summary
 from tvtorch._tensors import untraced_by_old_dynamo
@@ -115,9 +114,7 @@ class KADMM(SolverLayer):
         return_info: bool = False,
     ) -> ImageT | tuple[ImageT, Info]:
         """Restore the image. What is given here stands in for the layer's own, in this call."""
-        container = Container(image, self.channel_axis, 2)
-        container.check_channels_first()
-        check_shape(container.tensor, 2, 2)
+        container = accept_image(image, self.channel_axis)
         y = container.filled("KADMM")
         operator = solver.as_operator(self._blur_for(blur), check=False)
         loop = container.with_callback(self._loop._replace(return_info=return_info))

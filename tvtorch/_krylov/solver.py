@@ -8,21 +8,22 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch import prox
-from tvtorch._admm.backward import solution
 from tvtorch._admm.loop import Iterate, Split, Stage, begin
-from tvtorch._admm.monitor import Info, LoopOptions, run_monitored, worst_residuals
+from tvtorch._admm.monitor import Info, LoopOptions, iterate, worst_residuals
 from tvtorch._admm.steps import StepFactory
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
 from tvtorch._backends import thrift
+from tvtorch._inputs.blur import read_blur
 from tvtorch._inputs.checks import check_bounds, finite_bounds, fit_per_image
 from tvtorch._inputs.statistics import measure
+from tvtorch._inputs.tiles import Tile, blended
 from tvtorch._krylov.arnoldi import arnoldi
 from tvtorch._krylov.subspace import SubspaceSolve
 from tvtorch._krylov.windows import Windowed
 from tvtorch._operators.base import Map, keeping_shape
+from tvtorch._operators.composite import Function, is_physics
 from tvtorch._operators.convolution import Convolution, convolve
 from tvtorch._operators.differences import Differences
-from tvtorch._operators.kernel import kernel_ndim
 from tvtorch._tensors import (
     as_tensor,
     check_choice,
@@ -59,12 +60,17 @@ def check_options(
 
 def as_operator(blur: Any, check: bool = True) -> Map:
     """A kernel stands for convolution. To ``check`` its values reads the host."""
-    if callable(blur):
-        return blur
+    camera = read_blur(blur)
+    if not camera.keeps_size:
+        raise ValueError(
+            "kadmm takes a blur that keeps the image's size. For Subsample, Mosaic and Stack, use "
+            "tvtorch.deconvolve."
+        )
+    if callable(blur) or is_physics(blur):
+        return Function(blur) if is_physics(blur) else blur
     if check:
         return Convolution(blur, "reflect")
-    kernel = as_tensor(blur, "kernel")
-    return lambda x: convolve(x, kernel, kernel_ndim(kernel, None), "reflect")
+    return lambda x: convolve(x, as_tensor(blur, "kernel"), camera.ndim, "reflect")
 
 
 def usual_rho(bounds: Bounds | None) -> float | None:
@@ -97,7 +103,8 @@ def solve(
     parameters: Parameters,
 ) -> tuple[Tensor, Tensor, Info | None]:
     """The result, and whether each ball was reached."""
-    count, histories, reached = loop.count(ITERATIONS), [], []
+    count, reached = loop.count(ITERATIONS), []
+    histories: list[Any] = []
     with full_precision(image), thrift.job(image.numel() * count):
         y, blur = like(image, image), Windowed(operator, image)
         noise = (
@@ -105,25 +112,22 @@ def solve(
             if noise_std is None
             else fit_per_image("noise_std", noise_std, y, 2)
         )
-        parts, result = blur.tiles(options.tile), torch.zeros_like(y)
+        parts = blur.tiles(options.tile)
         given = [y, noise, *(value for values in parameters for value in values)]
         constant = blur.is_constant() and not may_need_gradients(given)
+
+        def solve_tile(tile: Tile) -> Tensor:
+            stages, start, to_image, feasible = _build(
+                tile.cut(y), blur.on(tile), options, noise, parameters
+            )
+            stages = [stages[i % len(stages)] for i in range(count)]
+            outcome = iterate(stages, start, loop, tick, y.ndim - 2, to_image, options.backward)
+            histories.append(((), outcome.residuals))
+            reached.append(feasible)
+            return to_image(outcome.x)
+
         with torch.no_grad() if constant else nullcontext(), loop.bar(count * len(parts)) as tick:
-            for tile in parts:
-                stages, start, to_image, feasible = _build(
-                    tile.cut(y), blur.on(tile), options, noise, parameters
-                )
-                stages = [stages[i % len(stages)] for i in range(count)]
-                if loop.monitored:
-                    x, history = run_monitored(stages, start, loop, tick, y.ndim - 2, to_image)
-                    histories.append(((), history))
-                else:
-                    x = solution(stages, start, options.backward)
-                if len(parts) > 1:
-                    tile.add(result, to_image(x))
-                else:
-                    result = to_image(x)
-                reached.append(feasible)
+            result = blended(parts, solve_tile)
     feasible = torch.stack(reached).all(0)
     if not loop.return_info:
         return result, feasible, None
@@ -154,22 +158,24 @@ def _build(
     length = (krylov.basis[..., 0, :, :] * y).sum((-2, -1), keepdim=True)
     data = F.pad(length, (0, 0, 0, krylov.hessenberg.shape[-1]))
     feasible = subspace.distance(data) <= radii[-1] + 100 * torch.finfo(y.dtype).eps * length
-    factory = StepFactory(differences)
+    factory = StepFactory(y)
     box = factory.box(*(bound if bound is None else like(bound, y) for bound in (low, high)))
 
     def stage(i: int) -> Stage:
         radius, rho, relaxation = (values[i % len(values)] for values in (radii, *parameters[1:]))
         ball = Proximal(lambda q: prox.project_ball(q, radius, data))
-        return Stage(subspace, [ball, _regularizer(name, 1 / rho, factory), box], relaxation)
+        return Stage(
+            subspace, [ball, _regularizer(name, 1 / rho, factory, differences), box], relaxation
+        )
 
     stages = [stage(i) for i in range(max([len(values) for values in parameters]))]
     start = begin(y, stages[0].terms, [krylov.hessenberg[..., :1] * length, y, y])
     return stages, start, lambda x: turned(prox.project_box(x, low, high)), feasible
 
 
-def _regularizer(name: str, step: Tensor, factory: StepFactory) -> Split:
+def _regularizer(name: str, step: Tensor, factory: StepFactory, differences: Differences) -> Split:
     if name == "tv":
-        return TotalVariation(factory.differences, step, "isotropic", from_zero=False)
+        return TotalVariation(differences, step, "isotropic", from_zero=False)
     if name == "l1":
         return factory.box(None, None, step)
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tvtorch._admm.backward import BACKWARDS
 from tvtorch._admm.monitor import LoopOptions
+from tvtorch._operators.composite import is_physics
 from tvtorch._operators.factors import Factor
 from tvtorch._operators.kernel import Kernel, hold
 from tvtorch._tensors import as_tensor, check_choice, check_count, check_range, like
@@ -33,7 +33,7 @@ class SolverLayer(nn.Module):
     ) -> None:
         super().__init__()
         loop.check()
-        check_choice("backward", backward, BACKWARDS)
+        loop.check_backward(backward)
         if not isinstance(learn, Iterable):
             raise ValueError(f"learn is {learn!r}. Give names from {tuple(learnable)}, or ().")
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
@@ -47,11 +47,6 @@ class SolverLayer(nn.Module):
             raise ValueError(
                 'With per_iteration there is no fixed point for backward="implicit" to '
                 'differentiate. Use backward="checkpoint".'
-            )
-        if loop.monitored and backward != "unroll":
-            raise ValueError(
-                f"backward={backward!r} runs iterations unseen, so tol, callback and progress "
-                'cannot follow them. Leave those out, or use backward="unroll".'
             )
         self._loop, self.per_iteration, self.channels = loop, per_iteration, channels
         self.channel_axis, self.backward = channel_axis, backward
@@ -88,7 +83,9 @@ class SolverLayer(nn.Module):
 
     def _hold_blur(self, blur: Any, ndim: int | None) -> None:
         """To learn an operator of fixed tensors, the layer takes a copy and leaves the caller's."""
-        self.blur = blur if blur is None or callable(blur) else Kernel(blur, ndim)
+        self.blur = (
+            blur if blur is None or callable(blur) or is_physics(blur) else Kernel(blur, ndim)
+        )
         if "blur" not in self.learn:
             return
         if not isinstance(self.blur, nn.Module):
@@ -133,10 +130,12 @@ class SolverLayer(nn.Module):
     def _relaxations(self, image: Tensor, ndim: int) -> list[Tensor]:
         return self._spread(2 * like(self.logit_relaxation, image).sigmoid(), image, ndim)
 
-    def _spread(self, value: Tensor, image: Tensor, ndim: int) -> list[Tensor]:
+    def _spread(self, value: Tensor, image: Tensor | None, ndim: int) -> list[Tensor]:
         """One tensor for all iterations or one for each, which broadcasts to the image."""
         if self.channels is not None:
-            if image.ndim <= ndim or self.channels not in (1, image.shape[-ndim - 1]):
+            if image is not None and (
+                image.ndim <= ndim or self.channels not in (1, image.shape[-ndim - 1])
+            ):
                 raise ValueError(
                     f"The layer has channels={self.channels}, and the image has shape "
                     f"{tuple(image.shape)}. Give it that many channels before the blurred axes."

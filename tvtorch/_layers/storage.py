@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from tvtorch._compat.layers import complete_state
 from tvtorch._files import PathLike, atomic
 
-VERSION = 2
+VERSION = 3
 _TRAINING = "training/"
 
 
@@ -121,7 +122,9 @@ def load(path: PathLike, *kinds: type[Storable]) -> Any:
 def fits(stored: Stored, layer: Storable) -> bool:
     """Whether the layer is of the stored kind and configuration."""
     config = json.loads(json.dumps(layer._config()))
-    shapes = [{name: t.shape for name, t in s.items()} for s in (stored.state, layer.state_dict())]
+    state = dict(stored.state)
+    complete_state(state, "")
+    shapes = [{name: t.shape for name, t in s.items()} for s in (state, layer.state_dict())]
     return (
         stored.layer == type(layer).__name__ and stored.config == config and shapes[0] == shapes[1]
     )

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from tvtorch._backends import thrift
 from tvtorch._files import PathLike
-from tvtorch._inputs.checks import check_shape, check_values, fit_per_image
-from tvtorch._inputs.containers import Container
+from tvtorch._inputs.checks import check_values, fit_per_image
+from tvtorch._inputs.containers import accept_image
 from tvtorch._inputs.statistics import measure
-from tvtorch._inputs.tiles import check_tile, tiles
+from tvtorch._inputs.tiles import Tile, blended, check_tile, tiles
 from tvtorch._layers import storage
 from tvtorch._net.corrector import Corrector
 from tvtorch._net.graphics import is_mostly_flat
@@ -105,9 +105,7 @@ class DeconvNet(storage.Storable):
         """
         check_tile(tile)
         kernel = _planar_kernel(blur)
-        container = Container(image, channel_axis, 2)
-        container.check_channels_first()
-        check_shape(container.tensor, 2, 2)
+        container = accept_image(image, channel_axis)
         y = container.filled("DeconvNet")
         noise = container.beside("noise_std", noise_std)
         checking = not self.training and y.device.type == "cpu" and readable(y)
@@ -141,13 +139,15 @@ class DeconvNet(storage.Storable):
         scale = scale * (sigma / _MOST_NOISE).clamp_min(1)
         sigma = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
 
-        result = y.new_zeros(y.shape, dtype=mean.dtype)
-        group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
-        for part in tiles(y.shape, kernel.shape[-2:], tile, 2 + color, group=group, margin=32):
+        def solve(part: Tile) -> Tensor:
             offset, unit = part.cut(mean), part.cut(scale)
             image = (like(part.cut(y), y) - offset) / unit
             x = self._restore(image, part.cut(kernel, y.ndim - 2), part.cut(sigma), color, correct)
-            part.add(result, offset.addcmul(x, unit))
+            return offset.addcmul(x, unit)
+
+        group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
+        parts = tiles(y.shape, kernel.shape[-2:], tile, 2 + color, group=group, margin=32)
+        result = blended(parts, solve)
         if checking and (is_mostly_flat(result.detach()) & (sigma < _LOW_NOISE)).any():
             warn(
                 "The image is mostly flat, with hard edges and little noise, where DeconvNet can "

@@ -9,12 +9,13 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from tvtorch._admm.loop import Iterate, Stage, begin, finish, run
-from tvtorch._admm.solves.system import x_update
+from tvtorch._admm.loop import Iterate, Solve, Stage, begin, finish, run
+from tvtorch._admm.solves.choice import SplitTerm, choose_solve
 from tvtorch._admm.steps import StepFactory
 from tvtorch._backends import choice
 from tvtorch._net.convolution import KERNELS
 from tvtorch._net.prior import THRESHOLD, FusedPrior, Network, Prior
+from tvtorch._operators.convolution import Circulant
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
@@ -47,12 +48,19 @@ def restore_planes(
     """
     frame = _frame(y, kernel)
     y, seen = frame.embed(y), frame.place(y.new_ones(1, 1, 1, 1))
-    factory = StepFactory(Differences(y, (1, 1), frame.shape))
-    system, rho = factory.fourier(kernel), 0.02 * (sigma / 0.01) ** 1.45
+    factory, differences = StepFactory(y), Differences(y, (1, 1), frame.shape)
+    rho = 0.02 * (sigma / 0.01) ** 1.45
 
-    variation = factory.variation(like(THRESHOLD, y), "isotropic")
+    variation = factory.variation(differences, like(THRESHOLD, y), "isotropic")
     terms = [variation, factory.data("gaussian", y, seen / _WARM_PENALTY)]
-    solve = x_update(system, rho / _WARM_PENALTY, split=True)
+
+    def solves_for(kernel: Tensor) -> Callable[[Tensor], Solve]:
+        prior, data = SplitTerm(differences, terms[0]), SplitTerm(Circulant(kernel), terms[1])
+        chosen = choose_solve([prior, data], factory)
+        return lambda penalty: chosen([prior._replace(penalty=penalty), data])
+
+    solve_with = solves_for(kernel)
+    solve = solve_with(rho / _WARM_PENALTY)
     warm = run([Stage(solve, terms, like(1.8, y))] * _WARM_UP, begin(y, terms, [y, y]))
 
     blurred = solve(warm.rhs_parts, warm.x)[1][1]
@@ -66,16 +74,16 @@ def restore_planes(
     fused = factory.fused and not choice.recorded(y) and choice.fused(y, KERNELS)
     term = FusedPrior if fused else Prior
     for index, (network, factor) in enumerate(zip(networks, factors, strict=True)):
-        prior = term(network, factory.differences, condition, unit, seen)
+        prior = term(network, differences, condition, unit, seen)
         stage = Stage(solve, [prior, data], like(1.0, y))
         iterate = run([stage], iterate)
-        solve = x_update(system, 2 * rho * factor, split=True)
+        solve = solve_with(2 * rho * factor)
         if index in correctors:
             x, (_, blurred) = solve(iterate.rhs_parts, iterate.x)
             correlations = _correlations((y - blurred) / sigma, x / sigma, frame)
             kernel = correctors[index](kernel, *correlations, rho, condition)
-            system = factory.fourier(kernel)
-            solve = x_update(system, 2 * rho * factor, split=True)
+            solve_with = solves_for(kernel)
+            solve = solve_with(2 * rho * factor)
     return frame.crop(finish(stage._replace(solve=solve), iterate))
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from tvtorch._operators.base import Operator
+from tvtorch._operators.base import Linear, Operator
 from tvtorch._operators.boundary import BOUNDARIES, extend, fold, pad_to, ring
 from tvtorch._operators.kernel import Kernel, fitted
-from tvtorch._operators.spectra import fast_length, transfer
+from tvtorch._operators.spectra import fast_length, power, transfer
 from tvtorch._tensors import check_choice, cropped, last
 from tvtorch._types import Array, Extension
 
@@ -43,7 +43,7 @@ class Convolution(Operator):
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}"
 
-    def _blur(self, x: Tensor) -> Tensor:
+    def _apply_to(self, x: Tensor) -> Tensor:
         return convolve(x, self.kernel, self.ndim, self.boundary)
 
     def _transpose(self, y: Tensor) -> Tensor:
@@ -54,6 +54,31 @@ class Convolution(Operator):
         for axis in last(self.ndim):
             x = fold(x, positions[axis], axis, self.boundary, y.shape[axis])
         return x
+
+
+class Circulant:
+    """Periodic convolution on a solve's frame, which the FFT makes diagonal.
+
+    Args:
+        kernel: It has the frame's number of axes, or one more in front for several frames.
+        mirrored: Whether the frame reflects and the kernel is symmetric, so that the DCT serves.
+    """
+
+    def __init__(self, kernel: Tensor, mirrored: bool = False) -> None:
+        self.kernel, self.mirrored = kernel, mirrored
+
+    def linear(self, frame: Tensor, ndim: int) -> Linear:
+        """The same as a map, for a solve that has to apply it."""
+        otf, stacked = transfer(self.kernel, frame.shape[-ndim:]), self.kernel.ndim > frame.ndim
+
+        def summed(values: Tensor) -> Tensor:
+            return values.sum(0) if stacked else values
+
+        return Linear(
+            lambda x: filtered(x, otf, ndim),
+            lambda y: summed(filtered(y, otf.conj(), ndim)),
+            summed(power(otf)),
+        )
 
 
 def convolve(x: Tensor, kernel: Tensor, ndim: int, boundary: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""The operators ``D`` whose norm a prior penalises: first differences, second ones, or none."""
+"""The operators ``D`` whose norm a prior penalises: first differences, or second ones."""
 
 import itertools
 
@@ -67,6 +67,10 @@ class Differences:
         """Those of ``DᵀD``, as the FFT or the DCT orders them."""
         return laplacian(self.frame, self.shape, self.slopes, cosine=self.closed)
 
+    @property
+    def components(self) -> int:
+        return len(self.stencils())
+
     def stencils(self) -> list[Stencil]:
         return [
             {self._offsets(axis): self.slopes[axis], self._offsets(): -self.slopes[axis]}
@@ -124,19 +128,3 @@ class SecondDifferences(Differences):
             if moves := {axis - self.ndim: sign * at for axis, at in enumerate(offsets) if at}:
                 total = total.add(x.roll(list(moves.values()), list(moves)), alpha=weight)
         return total
-
-
-class Identity(Differences):
-    """For the solve beside a prior on the pixels themselves."""
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return x[None]
-
-    def adjoint(self, field: Tensor) -> Tensor:
-        return field[0]
-
-    def eigenvalues(self) -> Tensor:
-        return self.frame.new_ones(())
-
-
-PRIORS = {"tv": Differences, "hessian": SecondDifferences, "sparse": Identity}

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tvtorch._operators.bands import BLOCK, band_columns, band_product, band_transpose
 from tvtorch._operators.boundary import source
 from tvtorch._operators.kernel import hold
-from tvtorch._tensors import like, readable
+from tvtorch._tensors import is_capturing, like, may_probe, readable
 
 
 class Factor(nn.Module):
@@ -20,7 +20,7 @@ class Factor(nn.Module):
     def __init__(self, values: Tensor) -> None:
         super().__init__()
         hold(self, "values", values)
-        self._spectral: tuple[Tensor, int, tuple[Tensor, Tensor]] | None = None
+        self._spectral: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
 
     def forward(self, x: Tensor, transpose: bool = False) -> Tensor:
         """Multiply the second-last axis by the matrix or its transpose."""
@@ -44,14 +44,15 @@ class Factor(nn.Module):
     def eigen(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues and eigenvectors of ``MᵀM``, without gradients.
 
-        Finding them waits for a GPU, so those of a fixed matrix are kept until it changes.
+        Finding them waits for a GPU, so those of a fixed matrix are kept until it changes. A write
+        through ``.data`` leaves no trace, so only the values themselves can tell that.
         """
         values = self.values
-        keep = readable(x) and not values.requires_grad and not values.is_inference()
+        keep = readable(x) and not values.requires_grad and not is_capturing(x)
         if keep and self._spectral is not None:
-            owner, version, kept = self._spectral
+            source, kept = self._spectral
             same_kind = kept[0].dtype == x.dtype and kept[0].device == x.device
-            if owner is values and version == values._version and same_kind:
+            if same_kind and source.device == values.device and torch.equal(source, values):
                 return kept
         with torch.inference_mode(False), torch.no_grad():
             matrix = self.matrix(x).detach()
@@ -59,7 +60,7 @@ class Factor(nn.Module):
             found = torch.linalg.eigh(normal.cpu() if x.is_mps else normal)  # Apple's has no eigh.
             eigenvalues, vectors = (part.to(x.device) for part in found)
         if keep:
-            self._spectral = values, values._version, (eigenvalues, vectors)
+            self._spectral = values.detach().clone(), (eigenvalues, vectors)
         return eigenvalues, vectors
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +79,12 @@ class MatrixFactor(Factor):
         if self.values.requires_grad or 2 * self.reach + BLOCK >= length:
             return None
         columns = band_columns(length, self.reach, self.values.device)
-        return like(self.values.gather(1, columns % length), x)
+        band = self.values.gather(1, columns % length)
+        # A write through .data may have widened the band, which a CPU can check at no wait.
+        if may_probe(self.values, False) and band.count_nonzero() < self.values.count_nonzero():
+            self._measure()
+            return self.band(x)
+        return like(band, x)
 
     def extra_repr(self) -> str:
         return f"side={len(self.values)}"

@@ -39,3 +39,20 @@ def smoothed(image: Tensor, sigmas: Sequence[float], weights: Tensor | None = No
                 share.narrow(0, to, side - offset).add_(weight)
         image = total / along(share, axis)
     return image
+
+
+def tent_filled(values: Tensor, weights: Tensor, periods: Sequence[int]) -> Tensor:
+    """Samples on a lattice, interpolated between. Both arguments are 0 away from the samples."""
+
+    def spread(image: Tensor) -> Tensor:
+        for axis, period in zip(last(len(periods)), periods, strict=True):
+            side, total = image.shape[axis], image.clone() if period > 1 else image
+            for offset in range(1, min(period, side)):
+                for to, source in ((offset, 0), (0, offset)):
+                    part = image.narrow(axis, source, side - offset)
+                    total.narrow(axis, to, side - offset).add_(part, alpha=1 - offset / period)
+            image = total
+        return image
+
+    share = spread(weights)
+    return torch.where(weights > 0, values, spread(values) * divide(torch.ones_like(share), share))

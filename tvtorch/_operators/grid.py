@@ -48,7 +48,7 @@ class GridBlur(Operator):
     def extra_repr(self) -> str:
         return f"boundary={self.boundary!r}"
 
-    def _blur(self, x: Tensor) -> Tensor:
+    def _apply_to(self, x: Tensor) -> Tensor:
         return self._patches(x)(x)
 
     def _transpose(self, y: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """Kernels as users give them, and as modules hold them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from tvtorch._operators.boundary import pad_to
 from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._tensors import as_tensor, last, like, readable
 
@@ -18,8 +20,9 @@ def kernel_ndim(kernel: Tensor, ndim: int | None) -> int:
         )
     if ndim is None and kernel.ndim == 3:
         raise ValueError(
-            f"kernel has shape {shape}, which could be a volume or one kernel per channel. "
-            "Pass ndim=3 or ndim=2."
+            f"kernel has shape {shape}, which could be a volume, or a kernel for each sample or "
+            "channel. Pass ndim=3 for a volume, kernel[:, None] for samples, or kernel[None] or "
+            "ndim=2 for channels."
         )
     if ndim is None:
         return kernel.ndim if kernel.ndim < 3 else kernel.ndim - 2
@@ -45,6 +48,24 @@ def check_kernel(kernel: Tensor, ndim: int) -> None:
         "kernel sums to zero, so it cannot be normalised to sum 1. "
         "Give the blur itself, not a derivative or sharpening filter."
     )
+
+
+def is_symmetric(kernel: Tensor, ndim: int) -> bool:
+    """Whether each axis mirrors about its centre, which the DCT needs. This reads the host."""
+    rounding = 4 * torch.finfo(kernel.dtype).eps * kernel.abs().max()
+    return all(
+        kernel.shape[axis] % 2 == 1 and bool((kernel - kernel.flip(axis)).abs().max() <= rounding)
+        for axis in last(ndim)
+    )
+
+
+def padded_alike(kernels: Sequence[Tensor], ndim: int) -> list[Tensor]:
+    """The kernels in windows of one size, about the same centre."""
+    sides = [max([kernel.shape[axis] for kernel in kernels]) for axis in last(ndim)]
+    return [
+        pad_to(k, tuple(sides), tuple(sides[a] // 2 - k.shape[a] // 2 for a in last(ndim)))
+        for k in kernels
+    ]
 
 
 def fitted(kernel: Tensor, image: Tensor, ndim: int) -> Tensor:
@@ -84,6 +105,7 @@ class Kernel(nn.Module):
     """
 
     values: Tensor
+    _symmetric = False
 
     def __init__(self, kernel: Any, ndim: int | None) -> None:
         super().__init__()
@@ -93,6 +115,7 @@ class Kernel(nn.Module):
         check_kernel(kernel, self.ndim)
         warn_if_misread(kernel, self.ndim)
         hold(self, "values", kernel)
+        self.is_symmetric(may_read=True)
 
     def learn(self) -> None:
         if not self.learned:
@@ -105,6 +128,14 @@ class Kernel(nn.Module):
             return self._softmax(self.logits)
         values = like(self.values, self.values)
         return values / values.sum(last(self.ndim), keepdim=True)
+
+    def is_symmetric(self, may_read: bool) -> bool:
+        """Where the values may not be read, the answer is that from when they last could be."""
+        if self.learned or self.values.requires_grad:
+            return False
+        if may_read and readable(self.values):
+            self._symmetric = is_symmetric(self(), self.ndim)
+        return self._symmetric
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self().shape)}, learned={self.learned}"
@@ -124,3 +155,4 @@ class Kernel(nn.Module):
         elif not self.learned and prefix + "logits" in state:
             state[prefix + "values"] = self._softmax(state.pop(prefix + "logits"))
         super()._load_from_state_dict(*arguments, **options)
+        self.is_symmetric(may_read=True)

@@ -121,7 +121,7 @@ class KroneckerBlur(Operator):
             return self.rows.values.abs(), self.columns.values.abs()
         return None
 
-    def _blur(self, x: Tensor, transpose: bool = False) -> Tensor:
+    def _apply_to(self, x: Tensor, transpose: bool = False) -> Tensor:
         if tuple(x.shape[-2:]) != self.shape:
             raise ValueError(
                 f"The operator was built for images of size {self.shape}, and this one has shape "
@@ -130,7 +130,7 @@ class KroneckerBlur(Operator):
         return self.rows(self.columns(x.mT.contiguous(), transpose).mT.contiguous(), transpose)
 
     def _transpose(self, y: Tensor) -> Tensor:
-        return self._blur(y, transpose=True)
+        return self._apply_to(y, transpose=True)
 
 
 def _factor(matrix: Any, name: str) -> Factor:

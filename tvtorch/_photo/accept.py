@@ -6,23 +6,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from tvtorch._inputs.blur import read_blur
 from tvtorch._inputs.checks import (
-    check_shape,
     check_values,
     checked_saturation,
     fit_per_image,
     warn_if_all_clipped,
 )
-from tvtorch._inputs.containers import Container
+from tvtorch._inputs.containers import Container, accept_image
 from tvtorch._inputs.holes import interpolated
 from tvtorch._inputs.spikes import spikes, without_spikes
-from tvtorch._operators.convolution import Convolution
-from tvtorch._operators.diagnosis import warn_if_misread
-from tvtorch._operators.kernel import Kernel, check_kernel, fitted, kernel_ndim
+from tvtorch._operators.kernel import fitted
 from tvtorch._photo.levels import levels_of, nominal_white
 from tvtorch._photo.shot import Shot, measured
 from tvtorch._photo.tone import CURVES
-from tvtorch._tensors import as_tensor, check_choice, check_range, like, readable
+from tvtorch._tensors import check_choice, check_range, like, readable
 
 
 class Photograph(NamedTuple):
@@ -54,15 +52,18 @@ class Photograph(NamedTuple):
 
     def kernel(self, blur: Any) -> Tensor | None:
         """The blur as stacked kernels of sum 1, or None if it is an operator of another kind."""
-        if isinstance(blur, (Convolution, Kernel)):
-            kernel, ndim = blur.kernel if isinstance(blur, Convolution) else blur(), blur.ndim
-        elif callable(blur):
+        camera = read_blur(
+            blur, 2 if getattr(blur, "ndim", 0) == 3 and not callable(blur) else None
+        )
+        if not camera.keeps_size:
+            raise ValueError(
+                "deblur takes a blur that keeps the photograph's size. For Subsample, Mosaic and "
+                "Stack, use tvtorch.deconvolve or DeconvNet."
+            )
+        kernel, ndim = camera.kernel, camera.ndim
+        if kernel is None:
             return None
-        else:
-            kernel = as_tensor(blur, "kernel")
-            ndim = 2 if kernel.ndim == 3 else kernel_ndim(kernel, None)
-            check_kernel(kernel, ndim)
-            warn_if_misread(kernel, ndim)
+        camera.check()
         if ndim != 2:
             raise ValueError(
                 f"kernel has shape {tuple(kernel.shape)}, and deblur takes (h, w) or (B, C, h, w). "
@@ -75,21 +76,17 @@ def accept(
     image: Any, encoding: str, saturation: Any, noise_std: Any, channel_axis: int | None
 ) -> Photograph:
     check_choice("encoding", encoding, CURVES)
-    container = Container(image, channel_axis, 2)
-    container.check_channels_first()
+    container = accept_image(image, channel_axis)
     tensor, valid = container.tensor, container.valid
-    check_shape(tensor, 2, 2)
     check_values(tensor)
     saturation = None if saturation is None else checked_saturation(saturation)
     white = nominal_white(tensor, encoding, saturation)
 
-    # Three axes are one colour image or, with any other length, several grey ones.
-    has_channels = tensor.ndim > 3 or tensor.shape[:-2] == (3,) or container.names_channels
-    channels = tensor.shape[-3] if has_channels else 1
+    channels = tensor.shape[-3] if container.has_channels(tensor.shape, 2) else 1
     values = like(tensor, tensor)
     # The brightest pixel sets the unit of such an image, so it must not be a hot one.
     if (encoding == "linear" or white > 255) and readable(tensor):
-        valid = without_spikes(valid, spikes(values, 2, None, valid))
+        valid = without_spikes(valid, spikes(values, 2, valid))
     if valid is not None:
         values, valid = interpolated(values, valid), _stacked(valid, tensor.shape, channels)
     values = _stacked(values, tensor.shape, channels)

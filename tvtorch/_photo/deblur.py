@@ -10,6 +10,7 @@ from torch import Tensor
 from tvtorch._admm.monitor import Info, LoopOptions
 from tvtorch._backends import thrift
 from tvtorch._inputs.tiles import check_tile
+from tvtorch._operators.composite import as_operator
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.accept import Photograph, accept
 from tvtorch._photo.blind.estimate import SURE, estimates
@@ -180,7 +181,7 @@ def _restore_known(
         shown = photograph.per_image(kernel) if kernel.shape[1] == 1 else kernel
         restored = restore(photograph.shot, kernel[None, None], method, tile, progress)
         return restored, {"kernel": shown.detach()}
-    local = local_kernels(blur, photograph.container.tensor)
+    local = local_kernels(as_operator(blur), photograph.container.tensor)
     kernels = torch.stack([photograph.stacked(k) for k in local.flatten(0, 1)])
     if (kernels == kernels[:, :, :1]).all():
         kernels = kernels[:, :, :1]

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.filters import box_mean
-from tvtorch._photo.light import solve_light
+from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import Shot, stacked

@@ -10,7 +10,7 @@ from tvtorch import kernels
 from tvtorch._operators.color import to_opponent
 from tvtorch._operators.convolution import filtered
 from tvtorch._operators.spectra import transfer
-from tvtorch._photo.light import Light
+from tvtorch._photo.linear_light import Light
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import like
 

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvtorch._admm.monitor import shown
-from tvtorch._inputs.tiles import Tile, tiles
+from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._net.graphics import ripple
 from tvtorch._net.layer import DeconvNet
 from tvtorch._operators.color import from_opponent
-from tvtorch._photo.light import LAMP, ROUNDS, Light, solve_light
+from tvtorch._photo.linear_light import LAMP, ROUNDS, Light, solve_light
 from tvtorch._photo.misfit import adapted
 from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
 from tvtorch._photo.regions import cropped
@@ -45,15 +44,16 @@ def restore(
     if tile is None and cells.numel() > 1:
         tile = [math.ceil(side / count) for side, count in zip(shape[-2:], cells, strict=True)]
     parts = tiles(shape, taps, tile or max(_USUAL_TILE, 10 * max(taps)), 3, group=True)
-    values = torch.zeros_like(shot.image)
-    residuals = values.new_zeros(sum(ROUNDS), len(values))
-    for part in shown(parts, "tile", progress):
+    residuals = shot.image.new_zeros(sum(ROUNDS), shape[0])
+
+    def solve(part: Tile) -> Tensor:
         kernel = part.cut(kernels[_cell(part, cells)], 2)
         x, moved = _restore_tile(shot.cut(part), kernel, method)
-        part.add(values, x)
         own = residuals[:, slice(*part.spans[0].own)]
         own.copy_(own.maximum(moved))
-    return Restored(values, residuals)
+        return x
+
+    return Restored(blended(parts, solve, progress), residuals)
 
 
 def _adapted(shot: Shot, kernels: Tensor) -> Shot:

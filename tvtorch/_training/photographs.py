@@ -12,7 +12,7 @@ from tvtorch._operators.color import to_opponent
 from tvtorch._photo import camera
 from tvtorch._photo.blind.network import KernelNet
 from tvtorch._photo.blind.support import normalized
-from tvtorch._photo.light import solve_light
+from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.planes import consistent_planes
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import cropped

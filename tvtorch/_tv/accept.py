@@ -1,13 +1,13 @@
-"""From a call's arguments to a `Problem`, or to an error that says what is wrong with them."""
+"""From a call's arguments to a `Task`, or to an error that says what is wrong with them."""
 
-import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import LoopOptions
+from tvtorch._inputs.blur import Camera, read_blur
 from tvtorch._inputs.checks import (
     check_shape,
     check_values,
@@ -16,77 +16,164 @@ from tvtorch._inputs.checks import (
     fit_per_image,
     warn_if_all_clipped,
 )
-from tvtorch._inputs.containers import Container
-from tvtorch._tensors import check_choice, check_range, like, readable
+from tvtorch._inputs.containers import Container, accept_image
+from tvtorch._inputs.spikes import spikes, without_spikes
+from tvtorch._tensors import (
+    blank,
+    check_choice,
+    last,
+    like,
+    may_probe,
+    readable,
+)
 from tvtorch._tv.background import background_of
-from tvtorch._tv.blur import blur_ndim, describe
+from tvtorch._tv.blur import Wishes, describe
 from tvtorch._tv.options import TVOptions
-from tvtorch._tv.problem import Given, Problem, Schedule
+from tvtorch._tv.rules import Rules
+from tvtorch._tv.schedules import check_signs, read_start, with_parameters
+from tvtorch._tv.sensors import on_solution, with_data_on_solution
+from tvtorch._tv.task import Given, Task
+from tvtorch.priors._base import Prior
 
 # Masks of these types are kept as they are, which saves memory.
 _COMPARABLE = (torch.bool, torch.uint8, torch.float64)
 
 
+class Call(NamedTuple):
+    """The arguments of a function or of a layer's call."""
+
+    container: Container
+    camera: Camera
+    prior: Prior
+    options: TVOptions
+    loop: LoopOptions
+    given: Given
+    rules: Rules = Rules()
+    check: bool = True  # Whether to read values on the host, to check them.
+
+
+class Accepted(NamedTuple):
+    task: Task
+    noise_std: Tensor | None  # In the layout of the data, where that is not the solution's.
+    untouched: Tensor | None  # Which pixels come back as they were.
+
+
 def unwrap(
     image: Any, blur: Any, channel_axis: int | None, options: TVOptions
-) -> tuple[Container, TVOptions]:
-    """The image's container, and the options with what its shape adds to them."""
-    ndim = options.ndim if blur is None else blur_ndim(blur, options.ndim, 2)
-    container = Container(image, channel_axis, ndim)
-    if options.ndim is None and ndim in (None, 2):
-        container.check_channels_first()
-    if channel_axis is not None and ndim is None and container.tensor.ndim == 2:
-        options = replace(options, ndim=1)
-    return container, options
+) -> tuple[Container, Camera]:
+    """The image's container, and the blur, whose number of axes may follow from the image's."""
+    camera = read_blur(blur, options.ndim, options.boundary)
+    told = options.ndim is not None or _tells_ndim(camera)
+    guard = options.ndim is None and camera.ndim == 2
+    container = accept_image(image, channel_axis, camera.ndim if told else None, guard)
+    if not told and container.tensor.ndim - (channel_axis is not None) < 2:
+        camera = read_blur(blur, 1, options.boundary)
+    return container, camera
 
 
-def accept(
-    container: Container,
-    blur: Any,
-    options: TVOptions,
-    loop: LoopOptions,
-    given: Given,
-    check: bool,
-) -> Problem:
-    """Shapes are always checked. Values are read on the host only to ``check`` them."""
-    image, extremes = container.tensor, None
+def _tells_ndim(camera: Camera) -> bool:
+    """Whether the blur says how many axes it has, as neither a function nor its absence does."""
+    return camera.ndim != 2 or (bool(camera.views) and camera.views[0].blur is not None)
+
+
+def accept(call: Call) -> Accepted:
+    """Shapes are always checked."""
+    container, camera, prior, options, loop, given, rules, check = call
+    y, ndim, extremes = container.tensor, camera.ndim, None
     if isinstance(given.background, str):
-        options = replace(options, finds_background=True)
-    given = _laid_out(given, container)
+        check_choice("background", given.background, ("auto",))
+        options, given = replace(options, finds_background=True), given._replace(background=None)
+    weights, noise_std = (
+        container.weights(given.weights),
+        container.beside("noise_std", given.noise_std),
+    )
     if check:
-        given = _checked(given)
-        extremes = check_values(image, given.weights, options.noise)
-        warn_if_all_clipped(image, options.saturation)
-    ndim = blur_ndim(blur, options.ndim, image.ndim)
-    problem_ndim = ndim + (options.tv == "color")
-    check_shape(image, ndim, problem_ndim)
+        camera.check()
+        weights = _checked_weights(weights)
+        check_signs("noise_std", [noise_std])
+        extremes = check_values(y, weights, options.noise)
+        warn_if_all_clipped(y, options.saturation)
+    check_shape(y, ndim, ndim)
     if torch.compiler.is_dynamo_compiling():
         # The frame is found by factorising the sides, so a graph serves one image size.
-        for axis in range(image.ndim - ndim, image.ndim):
-            torch._dynamo.mark_static(image, axis)
-    given = _fitted(given, image, ndim, problem_ndim)
-    weighted = given.weights is not None or options.saturation is not None
-    # Only first differences are diagonal by DCT, which reading the kernel would allow.
-    may_read = check and readable(image) and options.prior == "tv"
-    described = describe(
-        blur, image, options, ndim, weighted=weighted, may_read=may_read, stored=given.stored
+        for axis in range(y.ndim - ndim, y.ndim):
+            torch._dynamo.mark_static(y, axis)
+    weights = None if weights is None else fit_map("weights", weights, y, convert=False)
+    noise_std = None if noise_std is None else fit_per_image("noise_std", noise_std, y, ndim)
+
+    start = read_start(given.start, container)
+    quadratic = weights is None and options.saturation is None and options.noise == "gaussian"
+    mirrors, tiled = options.prior == "tv", options.tile is not None
+    shape = tuple(start.shape) if isinstance(start, Tensor) else None
+    blur = describe(camera, y, Wishes(rules, check, mirrors, quadratic, tiled, shape))
+    x = blank(blur.shape, y)
+    check_shape(x, ndim, ndim + (options.tv == "color"))
+    loop, given = (
+        container.with_callback(loop),
+        given._replace(weights=weights, noise_std=noise_std),
     )
-    loop = container.with_callback(loop)
-    keeps_light = _keeps_light(options, given)
-    problem = Problem(image, described, options, loop, given, extremes, keeps_light, keeps_light)
-    if options.finds_background and given.background is None:
-        problem = problem._replace(given=given._replace(background=background_of(problem)))
-    if check and given.background is not None:
-        _check_background(given.background, options)
-    return problem
+    task = Task(y, blur, prior, options, loop, given, rules, container.has_channels(x.shape, ndim))
+    task = task._replace(
+        extremes=extremes, may_read=may_probe(y, check), states_noise=noise_std is not None
+    )
+    task = with_parameters(task, container, start, check)
+
+    untouched = None
+    if check and not given.gamma.values:
+        task, untouched = ignoring_spikes(
+            task, camera.views[0].sampling.cell if camera.views else 1
+        )
+    task, reported = with_data_on_solution(task._replace(pedestal=_pedestal(task)), camera)
+    background = container.beside("background", given.background, blur.shape)
+    if background is not None:
+        background = on_solution(background, y, task, camera)
+    elif options.finds_background:
+        background = background_of(task)
+    if check and background is not None:
+        _check_background(background, options)
+    task = task._replace(given=task.given._replace(background=background))
+    keeps_light = _keeps_light(task)
+    task = task._replace(keeps_light=keeps_light, weighs_margin=keeps_light)
+    return Accepted(task, reported, untouched)
 
 
-def _keeps_light(options: TVOptions, given: Given) -> bool:
+def ignoring_spikes(task: Task, cell: int = 1) -> tuple[Task, Tensor | None]:
+    """Hot pixels get no weight, so that they sway no automatic value.
+
+    With no blur they cannot be told from stars, so they come back as they were, with no warning.
+    """
+    y, blur = task.image, task.blur
+    if task.options.noise == "impulse" or not readable(y) or (blur.box and not blur.points):
+        return task, None
+    found = spikes(y, blur.ndim, task.weights, blur.points, blur.periods or (1, 1), cell)
+    if found is None:
+        return task, None
+    if blur.box is not None:
+        task = task._replace(blur=blur._replace(box=blur.box._replace(exact=False)))
+    if blur.points:
+        weights, found = without_spikes(task.weights, found), None
+    else:
+        weights = ~found if task.weights is None else task.weights * ~found
+    return task._replace(given=task.given._replace(weights=weights)), found
+
+
+def _pedestal(task: Task) -> Tensor | None:
+    """Read noise is taken for the photon noise of as much light as lifts every count to 0."""
+    y = task.image
+    if task.options.noise != "poisson" or not task.rules.takes_read_noise or not y.dtype.is_signed:
+        return None
+    if task.extremes is not None and task.extremes[0] >= 0:
+        return None
+    counted = like(y, y) if task.weights is None else like(y, y).where(task.weights > 0, 0)
+    return -counted.amin(last(task.blur.ndim), keepdim=True).clamp_max(0)
+
+
+def _keeps_light(task: Task) -> bool:
     """Under Gaussian noise a prior on differences takes none."""
-    takes = options.noise == "poisson" or options.prior in ("sparse", "auto")
-    takes = takes or options.finds_background or given.background is not None
-    chosen = given.gamma.value is None and not given.stored
-    return chosen and takes and options.noise != "impulse"
+    options, given = task.options, task.given
+    takes = options.noise == "poisson" or task.prior.takes_light or options.prior == "auto"
+    takes = (takes or given.background is not None) and options.noise != "impulse"
+    return takes and not given.gamma.values and task.rules.keeps_light and not task.blur.reshapes
 
 
 def _check_background(background: Tensor, options: TVOptions) -> None:
@@ -99,59 +186,11 @@ def _check_background(background: Tensor, options: TVOptions) -> None:
         raise ValueError(f"background exceeds the upper bound of {high:g}. Raise that bound.")
 
 
-def _laid_out(given: Given, container: Container) -> Given:
-    def schedule(name: str, parameter: Schedule) -> Schedule:
-        return Schedule(container.beside(name, parameter.value), parameter.factors)
-
-    if isinstance(given.background, str):
-        check_choice("background", given.background, ("auto",))
-        given = given._replace(background=None)
-    return Given(
-        container.weights(given.weights),
-        container.beside("noise_std", given.noise_std),
-        schedule("gamma", given.gamma),
-        schedule("rho", given.rho),
-        schedule("relaxation", given.relaxation),
-        container.beside("background", given.background),
-        given.stored,
-    )
-
-
-def _checked(given: Given) -> Given:
-    for name in ("weights", "noise_std", "gamma", "rho", "relaxation"):
-        value = getattr(given, name)
-        tensor = value.value if isinstance(value, Schedule) else value
-        if tensor is not None and tensor.numel() and tensor.dtype.is_signed:
-            limit = 2 if name == "relaxation" else math.inf
-            check_range(name, tensor, zero=name not in ("rho", "relaxation"), below=limit)
-    weights = given.weights
+def _checked_weights(weights: Tensor | None) -> Tensor | None:
     if weights is None:
-        return given
+        return None
+    check_signs("weights", [weights])
     weights = weights if weights.dtype in _COMPARABLE else like(weights, weights)
     if readable(weights) and weights.numel() and not weights.any():
         raise ValueError("weights is 0 everywhere. Give some pixels a weight above 0.")
-    return given._replace(weights=weights)
-
-
-def _fitted(given: Given, image: Tensor, ndim: int, problem_ndim: int) -> Given:
-    def per_image(name: str, parameter: Schedule) -> Schedule:
-        if parameter.value is None:
-            return parameter
-        return parameter._replace(value=fit_per_image(name, parameter.value, image, problem_ndim))
-
-    weights, noise_std, gamma = given.weights, given.noise_std, given.gamma
-    if weights is not None:
-        weights = fit_map("weights", weights, image, convert=False)
-    if noise_std is not None:
-        noise_std = fit_per_image("noise_std", noise_std, image, ndim)
-    if gamma.value is not None:
-        gamma = gamma._replace(value=fit_map("gamma", gamma.value, image))
-        if problem_ndim > ndim and gamma.value.shape[-problem_ndim] != 1:
-            raise ValueError(
-                'gamma differs between channels, which tv="color" couples. Give one for all.'
-            )
-    rho, relaxation = per_image("rho", given.rho), per_image("relaxation", given.relaxation)
-    background = (
-        None if given.background is None else fit_map("background", given.background, image)
-    )
-    return Given(weights, noise_std, gamma, rho, relaxation, background, given.stored)
+    return weights

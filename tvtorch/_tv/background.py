@@ -9,7 +9,8 @@ from torch import Tensor
 from tvtorch._inputs.statistics import measure
 from tvtorch._operators.filters import smoothed
 from tvtorch._tensors import divide, like, root
-from tvtorch._tv.problem import Problem
+from tvtorch._tv.sensors import mean_frame
+from tvtorch._tv.task import Task
 
 _CELL, _ROUNDS = 3, 20
 # By how many deviations a cell may lie above the floor, and still count in full.
@@ -19,30 +20,32 @@ _SMOOTHNESS = 3.0
 _POOLS = (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)
 
 
-def background_of(problem: Problem) -> Tensor:
+def background_of(task: Task) -> Tensor:
     """A map, like the sky. For a volume it is one level, since haze fills the dark there."""
-    image, ndim, noise = (
-        like(problem.image, problem.image),
-        problem.blur.ndim,
-        problem.options.noise,
-    )
+    (image, weights), ndim, noise = mean_frame(task), task.blur.ndim, task.options.noise
     sides, batch = image.shape[-ndim:], image.shape[:-ndim]
     # A cell follows the kernel's size, so that the floor is smoother than any blurred point.
-    cell = max(_CELL, min(max(problem.blur.taps) // 8, 2 * _CELL))
+    cell = max(_CELL, min(max(task.blur.taps) // 8, 2 * _CELL))
 
     def pooled(values: Tensor) -> Tensor:
         window = [min(cell, side) for side in sides]
         return _POOLS[ndim - 1](values.reshape(-1, 1, *sides), window, ceil_mode=True)
 
-    if problem.weights is None:
+    if weights is None:
         means, share = pooled(image), None
     else:
-        valid = (problem.weights > 0).expand(image.shape)
+        valid = (weights > 0).expand(image.shape)
         share = pooled(like(valid, image))
         means = divide(pooled(image.where(valid, 0)), share)
-    found = measure(image, ndim, problem.weights, noise, robust=True)
-    error, level = (v.reshape(-1, *[1] * (ndim + 1)) for v in (found.noise, found.mean))
-    error, axes = error / math.sqrt(cell**ndim), tuple(range(2, 2 + ndim))
+    lifted = image if task.pedestal is None else image + task.pedestal
+    found = task.measured or measure(lifted, ndim, weights, noise, robust=True)
+    read_noise = 0.0 if task.pedestal is None else task.pedestal
+    read_noise = like(read_noise, image).expand(*batch, *[1] * ndim).reshape(-1, *[1] * (ndim + 1))
+    error, level = (
+        v.expand(*batch, *[1] * ndim).reshape(-1, *[1] * (ndim + 1))
+        for v in (found.noise, found.mean)
+    )
+    error, axes = error / math.sqrt(cell**ndim * task.blur.samples), tuple(range(2, 2 + ndim))
 
     def spread(values: Tensor) -> Tensor:
         if ndim < 3:
@@ -51,7 +54,8 @@ def background_of(problem: Problem) -> Tensor:
         return divide((values * weights).sum(axes, keepdim=True), weights.sum(axes, keepdim=True))
 
     def clipped(floor: Tensor) -> Tensor:
-        local = (divide(floor.clamp_min(0), level) + 1e-12).sqrt() if noise == "poisson" else 1
+        light = (floor + read_noise).clamp_min(0)
+        local = (divide(light, level) + 1e-12).sqrt() if noise == "poisson" else 1
         # A crowd of stars passes for noise, but leaves the scatter below the floor as it is.
         scatter = root(2 * spread((floor - means).clamp_min(0).square()))
         return means.minimum(floor + _TOLERANCE * scatter.minimum(error * local))

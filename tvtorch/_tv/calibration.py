@@ -3,47 +3,44 @@
 The solver sees ``(y - offset) / scale``, which has the contrast of a usual photograph in [0, 1],
 and a data term weighted to have a curvature of about 1. One set of rules then serves any units.
 
-Stored layers hold factors on the automatic gamma and rho, so a change to the rules changes them.
+Stored layers hold factors on the automatic gamma and rho, so a change here needs new `Rules`.
 """
-
-from itertools import cycle
 
 import torch
 from torch import Tensor
 
 from tvtorch._inputs.statistics import Statistics, measure, rough_statistics
+from tvtorch._inputs.views import with_spectral_noise
 from tvtorch._tensors import last, like
-from tvtorch._tv.problem import Parameters, Problem
+from tvtorch._tv.task import Parameters, Task
+from tvtorch.priors._base import Evidence
 
-RELAXATION = 1.8
 # Even a clean image has rounding errors and borders, which need some TV.
 _LEAST_NOISE = 1e-3
+# With n samples for each pixel, the data weigh n times as much and have 1/√n of the noise. Gamma
+# grows as the noise to the power 1.45, which leaves this power of n.
+_SAMPLES_POWER = 1 - 1.45 / 2
+# Where much of the solution is unseen, the prior fills it in as fast as rho outweighs the data
+# term's penalty. So that follows gamma: it is the factor times (gamma / 0.001) to the power.
+_PENALTY_IF_SAMPLED, _PENALTY_IF_HUGE = (0.07, 0.5), (0.06, 1.0)
 
 
-def calibrate(problem: Problem) -> Problem:
-    """The problem with its parameters. The noise is measured only if it is needed or reported."""
-    return problem._replace(calibrated=_parameters(problem))
+def calibrate(task: Task) -> Task:
+    """The task with its parameters. The noise is measured only if it is needed or reported."""
+    return task._replace(calibrated=_parameters(task))
 
 
-def _parameters(problem: Problem) -> Parameters:
-    image, blur, options = problem.image, problem.blur, problem.options
-    weights, noise_std, gamma, rho, relaxation, background, stored = problem.given
-    released = options.prior == "tv" and background is None
-    report = problem.loop.return_info
-    alpha = like(RELAXATION, image) if relaxation.value is None else relaxation.value
-    plain = weights is None and options.noise == "gaussian" and options.tv != "color"
-    if plain and released and not report and gamma.value is not None and rho.value is not None:
-        rhos, alphas = rho.scaled(rho.value), relaxation.scaled(alpha)
-        return _as_given(problem, gamma.scaled(gamma.value), rhos, alphas)
+def _parameters(task: Task) -> Parameters:
+    image, blur, prior, options, given = task.image, task.blur, task.prior, task.options, task.given
+    alphas = given.relaxation.scaled(given.relaxation.values or [like(prior.relaxation, image)])
+    if _needs_no_statistics(task):
+        gammas, rhos = (schedule.scaled(schedule.values) for schedule in (given.gamma, given.rho))
+        return _as_given(task, gammas, rhos, alphas)
 
-    ndim, sharpness = blur.ndim, blur.sharpness()
-    bands = report or gamma.value is None or options.noise == "impulse"
-    found = measure(image, ndim, weights, options.noise, bands, robust=not (stored and released))
-    if noise_std is not None:
-        found = found._replace(noise=noise_std)
-    if options.tv == "color":
-        found = Statistics(*(_across_channels(value, ndim) for value in found))
-        sharpness = None if sharpness is None else _across_channels(sharpness, ndim)
+    found, sharpness = statistics(task), blur.sharpness()
+    if task.ndim > blur.ndim:
+        found = Statistics._make(_across_channels(value, task) for value in found)
+        sharpness = None if sharpness is None else _across_channels(sharpness, task)
     scale = found.scale
     sigma = ((found.noise / scale).square() + _LEAST_NOISE**2).sqrt()
 
@@ -53,42 +50,93 @@ def _parameters(problem: Problem) -> Parameters:
         data_weight = (found.mean / scale).clamp_min(1e-6)
     if options.noise == "impulse":
         data_weight = sigma + 0.01
-    automatic = _automatic_gamma(found, sigma, sharpness, options.noise, ndim)
-    if options.prior != "tv":
-        automatic = _other_gamma(automatic, sigma, sharpness, options.prior)
-    if options.noise == "impulse":
+    tv_gamma = _tv_gamma(found, sigma, sharpness, options.noise, blur.ndim)
+    tv_gamma = tv_gamma if blur.samples == 1 else tv_gamma * blur.samples**_SAMPLES_POWER
+    evidence = Evidence(blur.ndim, sigma, sharpness, blur.samples, tv_gamma)
+    automatic = prior.gamma(evidence)
+    if options.noise == "impulse" and prior.degree == 1:
         automatic = automatic * data_weight
     if options.tv == "anisotropic":
-        automatic = automatic * 0.8 ** (ndim - 1)
+        automatic = automatic * 0.8 ** (blur.ndim - 1)
     if options.tv == "color":
-        automatic = automatic * image.shape[-ndim - 1] ** 0.25
+        automatic = automatic * task.shape[-blur.ndim - 1] ** 0.25
     data_weight = data_weight / found.confidence
     to_gamma = data_weight / scale if options.noise == "gaussian" else data_weight
     to_rho = to_gamma * scale
+    to_gamma = to_gamma if prior.degree == 1 else to_gamma / scale
 
-    gammas = gamma.scaled(automatic if gamma.value is None else gamma.value * to_gamma)
-    if rho.value is None:
-        bases = [_automatic_rho(value, ndim, options.prior, sharpness) for value in gammas]
+    # An operator's gain makes the solution that much smaller than the data, and the rules hold for
+    # the solution at the data's size.
+    gain = (
+        None if blur.box is None or blur.box.gain is None else _across_channels(blur.box.gain, task)
+    )
+    automatic = automatic if gain is None else automatic * gain**prior.degree
+    gammas = given.gamma.scaled([value * to_gamma for value in given.gamma.values] or [automatic])
+    if given.rho.values:
+        bases = [value * to_rho for value in given.rho.values]
+    elif gain is None:
+        bases = prior.rhos(gammas, evidence, task.iterations)
     else:
-        bases = [rho.value * to_rho]
-    if len(bases) == 1:
-        rhos = rho.scaled(bases[0])
-    else:
-        rhos = [base * factor for base, factor in zip(bases, cycle(rho.factors or [1.0]))]
-    centred = blur.keeps_offset and options.noise != "poisson" and options.prior != "sparse"
+        bases = prior.rhos([g / gain**prior.degree for g in gammas], evidence, task.iterations)
+        bases = [base * gain.square() for base in bases]
+    rhos = given.rho.scaled(bases)
+    centred = blur.keeps_offset and options.noise != "poisson" and prior.is_centred
     offset = found.mean if centred else torch.zeros_like(scale)
-    offset = offset if background is None else background
+    offset = offset if given.background is None else given.background
     reported = {"gamma": gammas[0] / to_gamma, "rho": rhos[0] / to_rho, "noise_std": found.noise}
-    return Parameters(offset, scale, data_weight, gammas, rhos, relaxation.scaled(alpha), reported)
+    penalty = _data_penalty(task, evidence, rhos)
+    return Parameters(offset, scale, data_weight, gammas, rhos, alphas, reported, True, penalty)
+
+
+def _needs_no_statistics(task: Task) -> bool:
+    """A call that goes on from another must have the units of that, which reported them."""
+    options, given, blur = task.options, task.given, task.blur
+    plain = given.weights is None and options.noise == "gaussian" and task.ndim == blur.ndim
+    plain = plain and options.prior == "tv" and given.background is None
+    plain = plain and task.measured is None and not blur.is_huge
+    reports = task.loop.return_info or isinstance(given.start, list)
+    return plain and not reports and bool(given.gamma.values) and bool(given.rho.values)
+
+
+def statistics(task: Task) -> Statistics:
+    if task.measured is not None:
+        return task.measured
+    blur, options, given, rules = task.blur, task.options, task.given, task.rules
+    needed = task.loop.return_info or not given.gamma.values or task.prior.is_result or blur.is_huge
+    bands = (needed and given.noise_std is None) or options.noise == "impulse" or not blur.points
+    bands = bands and (needed or options.noise == "impulse")
+    robust = rules.caps_photon_noise or options.prior != "tv" or given.background is not None
+    image = task.image if task.pedestal is None else task.image + task.pedestal
+    found = measure(image, blur.ndim, given.weights, options.noise, bands, robust)
+    if given.noise_std is not None:
+        return found._replace(noise=given.noise_std)
+    if bands and blur.points and options.noise == "gaussian" and rules.fits_noise_to_blur:
+        kernel = blur.points[len(blur.points) // 2]
+        return with_spectral_noise(found, image, given.weights, kernel, (1,) * blur.ndim)
+    return found
+
+
+def _data_penalty(task: Task, evidence: Evidence, rhos: list[Tensor]) -> Tensor | None:
+    """None for the usual one. A denoiser's rho spans decades, and this lies in its middle."""
+    blur = task.blur
+    if task.prior.is_result:
+        return (DEN[0] * (rhos[0] * rhos[-1]).sqrt()).detach()
+    if not (blur.periods or blur.is_huge):
+        return None
+    factor, power = _PENALTY_IF_HUGE if blur.is_huge else _PENALTY_IF_SAMPLED
+    return factor * (evidence.tv_gamma / 0.001) ** power
+
+
+DEN = [1.0]
 
 
 def _as_given(
-    problem: Problem, gammas: list[Tensor], rhos: list[Tensor], alphas: list[Tensor]
+    task: Task, gammas: list[Tensor], rhos: list[Tensor], alphas: list[Tensor]
 ) -> Parameters:
     """With nothing automatic the units cancel, and serve only to keep the numbers moderate."""
-    image, blur, one = problem.image, problem.blur, like(1.0, problem.image)
-    if problem.extremes is not None:
-        low, high = problem.extremes
+    image, blur, one = task.image, task.blur, like(1.0, task.image)
+    if task.extremes is not None:
+        low, high = task.extremes
         if 1e-3 < high - low < 1e6 and abs(high + low) < 8 * (high - low):
             return Parameters(like(0.0, image), one, one, gammas, rhos, alphas, {}, rescales=False)
     mean, scale = rough_statistics(image, blur.ndim)
@@ -96,7 +144,7 @@ def _as_given(
     return Parameters(offset, scale, one, [gamma / scale for gamma in gammas], rhos, alphas, {})
 
 
-def _automatic_gamma(
+def _tv_gamma(
     found: Statistics, sigma: Tensor, sharpness: Tensor | None, noise: str, ndim: int
 ) -> Tensor:
     """More noise asks for more TV. So does a milder blur or, with none, a plainer scene."""
@@ -110,21 +158,7 @@ def _automatic_gamma(
     return 0.0032 * (sigma / 0.01) ** 1.6 * (0.1 / detail) ** 1.3 * (2, 1, 1.5)[ndim - 1]
 
 
-def _other_gamma(of_tv: Tensor, sigma: Tensor, sharpness: Tensor | None, prior: str) -> Tensor:
-    """The 1-norm's is the noise that the blur's adjoint leaves in a pixel."""
-    if prior == "hessian":
-        return 0.4 * of_tv
-    return sigma * (1 if sharpness is None else sharpness)
-
-
-def _automatic_rho(gamma: Tensor, ndim: int, prior: str, sharpness: Tensor | None) -> Tensor:
-    """A star has to grow to many times the contrast, which a usual penalty would hold back."""
-    mean = gamma.mean(last(ndim), keepdim=True)
-    if prior == "sparse":
-        narrowness = 1 if sharpness is None else sharpness ** (8 / ndim)
-        return (0.5 * narrowness * torch.ones_like(mean)).clamp_min(1e-5)
-    return ((20 if prior == "tv" else 5) * mean).clamp(1e-6, 1e2)
-
-
-def _across_channels(value: Tensor, ndim: int) -> Tensor:
-    return value.mean(-ndim - 1, keepdim=True) if value.ndim > ndim else value
+def _across_channels(value: Tensor, task: Task) -> Tensor:
+    """The mean over the axes that are coupled and not blurred."""
+    axes = last(min(task.ndim, value.ndim))[: -task.blur.ndim]
+    return value.mean(axes, keepdim=True) if axes else value

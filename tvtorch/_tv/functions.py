@@ -1,17 +1,15 @@
 """`deconvolve` and `denoise`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 from tvtorch._admm.monitor import Info, LoopOptions
-from tvtorch._operators.diagnosis import warn_if_misread
-from tvtorch._operators.kernel import check_kernel, kernel_ndim
-from tvtorch._tensors import as_tensor
-from tvtorch._tv.accept import unwrap
+from tvtorch._tv.accept import Call, unwrap
 from tvtorch._tv.lazy import is_lazy, restore_lazily
 from tvtorch._tv.options import TVOptions
-from tvtorch._tv.problem import Given, Schedule
 from tvtorch._tv.solver import restore
+from tvtorch._tv.task import Given, Schedule
 from tvtorch._types import (
     Array,
     Background,
@@ -21,23 +19,26 @@ from tvtorch._types import (
     Callback,
     ImageT,
     Noise,
-    Prior,
+    PerIteration,
+    PriorLike,
     Scalar,
     TileSize,
     Variation,
 )
+from tvtorch.priors._reading import read_prior
 
 
 class Keywords(TypedDict, total=False):
     """The options of both functions, for their overloads."""
 
-    gamma: Scalar | None
+    gamma: PerIteration | None
     noise_std: Scalar | None
-    rho: Scalar | None
+    rho: PerIteration | None
     iterations: int | None
     tol: float | None
     relaxation: Scalar | None
-    prior: Prior | Literal["auto"]
+    start: Array | Info | None
+    prior: PriorLike | Literal["auto"]
     background: Background | None
     tv: Variation
     boundary: Boundary | None
@@ -73,13 +74,14 @@ def deconvolve(
     image: ImageT,
     blur: BlurLike,
     *,
-    gamma: Scalar | None = None,
+    gamma: PerIteration | None = None,
     noise_std: Scalar | None = None,
-    rho: Scalar | None = None,
+    rho: PerIteration | None = None,
     iterations: int | None = None,
     tol: float | None = None,
     relaxation: Scalar | None = None,
-    prior: Prior | Literal["auto"] = "tv",
+    start: Array | Info | None = None,
+    prior: PriorLike | Literal["auto"] = "tv",
     background: Background | None = None,
     tv: Variation = "isotropic",
     boundary: Boundary | None = None,
@@ -98,35 +100,47 @@ def deconvolve(
     """Remove a known blur, by minimising ``½ Σ weights·(k∗x - y)² + gamma·‖Dx‖``.
 
     The blur acts on the last axes, and any axes before them hold independent images. The result has
-    the image's shape, units and device, and its dtype unless that is an integer, which gives
-    float32. It is differentiable in the image, the blur, the weights and the parameters.
+    the shape that the blur takes, and the image's units and device. It has its dtype too, unless
+    that is an integer, which gives float32. It is differentiable in the image, the blur, the
+    weights, the prior and the parameters.
 
     Args:
         image: A tensor, a NumPy array or a PIL image. The result is of the same kind. A Dask
             array gives a lazy one, of overlapping chunks that share their parameters.
         blur: A kernel of shape ``(w,)``, ``(h, w)``, ``(B or 1, C or 1, h, w)`` or
-            ``(B or 1, C or 1, d, h, w)``, which is normalised to sum 1. Or a linear operator that
-            keeps the image's size: one of this package's, or any function of tensors.
-        gamma: The weight of the prior: a number, or a tensor that broadcasts to the image. By
-            default it follows from the noise level, and a gain gives back any light that it takes.
+            ``(B or 1, C or 1, d, h, w)``, which is normalised to sum 1. Or a linear operator: one
+            of this package's or a product of them, any function of tensors, or an object with
+            ``A`` and ``A_adjoint``.
+        gamma: The weight of the prior: a number, a tensor that broadcasts to the result, or a list
+            with one of those for each iteration. By default it follows from the noise level, a
+            gain gives back any light that it takes, and hot pixels are ignored.
         noise_std: The noise's standard deviation, in the image's units; for photon noise, at the
-            mean level. By default it is estimated for each image.
+            mean level. By default it is estimated for each image. The frames of a `Stack` count by
+            their noise, unless gamma is given and this is not.
         rho: The ADMM penalty. It changes the speed and not the minimum. By default it follows
-            from gamma.
+            from gamma. It may be a list too.
         iterations: How many to run. By default 40, and up to 200 for harder problems.
         tol: Each image stops once its residual is this small, or after ``iterations``, which is
             then 2,000 by default.
         relaxation: Over-relaxation, between 0 and 2. The default is 1.8, and 1 is textbook ADMM.
+        start: An image to start from, or the `Info` of an earlier call with the same sizes and
+            options, whose iterations then go on. No gradient flows back through an `Info`.
         prior: What ``D`` is: ``"tv"``, the gradient, for solid things; ``"hessian"``, for
             filaments, cells and nebulae; or ``"sparse"``, the identity, for stars and spectral
             lines. ``"auto"`` chooses it and gamma for each image, by pixels that it holds out.
+            ``"filters"`` is pretrained for photographs, and convex. It may also be
+            `priors.Filters`; a `Term` or a list of them, each of which adds ``gamma·g(G x)``; or a
+            denoiser, or a list with one for each iteration. That is called as ``prior(x, sigma)``,
+            or as ``prior(x)`` if it takes one argument, with ``x`` as ``(B, C, ...)`` and
+            ``sigma = √(gamma / rho)`` as ``(B, 1, ...)``, both in the image's units.
         background: Light ``b`` that lies under everything: a number, a map, or ``"auto"``. The
             model is then ``k∗(x - b) + b`` with ``x ≥ b``, and the prior acts on ``x - b``.
         tv: ``"isotropic"``, ``"anisotropic"``, or ``"color"`` to couple the channels.
         boundary: What lies outside the frame: ``"unknown"`` (the default, as in a photograph),
-            ``"periodic"``, ``"reflect"`` or ``"zero"``. An operator brings its own.
+            ``"periodic"``, ``"reflect"`` or ``"zero"``. An operator brings its own, and a bare
+            kernel inside one takes this.
         noise: ``"gaussian"``; ``"poisson"``, for the loss ``v - y log v`` of ``v = k∗x``; or
-            ``"impulse"``, for ``|v - y|``.
+            ``"impulse"``, for ``|v - y|``. Counts may dip below 0, as read noise makes them.
         weights: The confidence in each pixel. One of weight 0 is ignored, even if it is NaN.
             A masked array's mask counts as weight 0.
         saturation: The level at which the sensor clips. A pixel at or above it says only that
@@ -155,19 +169,12 @@ def deconvolve(
     """
     if blur is None:
         raise ValueError("blur is None. Give a kernel or an operator, or call denoise.")
-    options = TVOptions(
-        tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation, prior
-    )
+    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation)
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
-    loop.check()
-    if not callable(blur):
-        blur = as_tensor(blur, "kernel")
-        check_kernel(blur, kernel_ndim(blur, ndim))
-        warn_if_misread(blur, kernel_ndim(blur, ndim))
     given = Given(
-        weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation), background
+        weights, noise_std, *map(Schedule.of, (gamma, rho, relaxation)), background, start
     )
-    return _restore(image, blur, options, loop, given, channel_axis)
+    return _restore(image, blur, prior, options, loop, given, channel_axis)
 
 
 @overload
@@ -185,13 +192,14 @@ def denoise(
 def denoise(
     image: ImageT,
     *,
-    gamma: Scalar | None = None,
+    gamma: PerIteration | None = None,
     noise_std: Scalar | None = None,
-    rho: Scalar | None = None,
+    rho: PerIteration | None = None,
     iterations: int | None = None,
     tol: float | None = None,
     relaxation: Scalar | None = None,
-    prior: Prior | Literal["auto"] = "tv",
+    start: Array | Info | None = None,
+    prior: PriorLike | Literal["auto"] = "tv",
     background: Background | None = None,
     tv: Variation = "isotropic",
     boundary: Boundary | None = "reflect",
@@ -217,26 +225,27 @@ def denoise(
         >>> tvtorch.denoise(step, gamma=1.0, iterations=300).round(decimals=2)
         tensor([0.5000, 0.5000, 3.5000, 3.5000])
     """
-    options = TVOptions(
-        tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation, prior
-    )
+    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation)
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
-    loop.check()
     given = Given(
-        weights, noise_std, Schedule(gamma), Schedule(rho), Schedule(relaxation), background
+        weights, noise_std, *map(Schedule.of, (gamma, rho, relaxation)), background, start
     )
-    return _restore(image, None, options, loop, given, channel_axis)
+    return _restore(image, None, prior, options, loop, given, channel_axis)
 
 
 def _restore(
     image: Any,
     blur: Any,
+    prior: Any,
     options: TVOptions,
     loop: LoopOptions,
     given: Given,
     channel_axis: int | None,
 ) -> Any:
+    loop.check()
+    read = read_prior(prior)
+    options = replace(options, prior=prior if isinstance(prior, str) else read.name)
     if is_lazy(image):
-        return restore_lazily(image, blur, options, loop, given, channel_axis)
-    container, options = unwrap(image, blur, channel_axis, options)
-    return restore(container, blur, options, loop, given, check=True)
+        return restore_lazily(image, blur, read, options, loop, given, channel_axis)
+    container, camera = unwrap(image, blur, channel_axis, options)
+    return restore(Call(container, camera, read, options, loop, given))

@@ -10,13 +10,14 @@ import numpy as np
 from torch import Tensor
 
 from tvtorch._admm.monitor import LoopOptions
+from tvtorch._inputs.blur import read_blur
 from tvtorch._inputs.tiles import Span
 from tvtorch._tensors import as_tensor
-from tvtorch._tv.blur import blur_ndim
 from tvtorch._tv.chunks import USUAL_SIDES, ChunkSolver, own_slices, read_slices
 from tvtorch._tv.options import TVOptions
-from tvtorch._tv.problem import Given, Schedule
 from tvtorch._tv.selection import windows
+from tvtorch._tv.task import Given, Schedule
+from tvtorch.priors._base import Prior
 
 
 def is_lazy(image: Any) -> bool:
@@ -27,6 +28,7 @@ def is_lazy(image: Any) -> bool:
 def restore_lazily(
     image: Any,
     blur: Any,
+    prior: Prior,
     options: TVOptions,
     loop: LoopOptions,
     given: Given,
@@ -34,18 +36,26 @@ def restore_lazily(
 ) -> Any:
     import dask.array as da
 
-    if callable(blur) or options.boundary == "periodic":
+    camera = read_blur(
+        blur, options.ndim, usual_ndim=min(image.ndim - (channel_axis is not None), 2)
+    )
+    if camera.operator is not None or options.boundary == "periodic":
         raise ValueError(
             "A Dask array is solved in chunks, which needs a kernel and a boundary that is not "
             "periodic. Give those, or compute the array first."
         )
-    if loop.return_info or loop.callback is not None or loop.progress:
+    if loop._replace(tol=None).monitored or given.start is not None:
         raise ValueError(
-            "A lazy result has no info, callback or progress. Leave those out, or compute the "
-            "array first."
+            "A lazy result has no info, callback, progress or start. Leave those out, or compute "
+            "the array first."
         )
-    ndim = blur_ndim(blur, options.ndim, image.ndim - (channel_axis is not None))
-    coupled = ndim + (options.tv == "color")
+    camera.check()
+    ndim = camera.ndim
+    channels = (
+        image.shape[-ndim - 1 if channel_axis is None else channel_axis] if image.ndim > ndim else 1
+    )
+    named = channel_axis is not None or image.ndim > ndim + 1 or channels == 3
+    coupled = ndim + (options.tv == "color" or (named and prior.couples(channels)))
     if image.ndim < coupled or not image.size > 0:
         raise ValueError(f"The image has shape {image.shape}. Give one with {coupled} known axes.")
     if (
@@ -56,9 +66,8 @@ def restore_lazily(
     ):
         raise ValueError(f"The image has shape {image.shape}. Pass channel_axis=-1, or ndim=2.")
     values = {
-        n: v.value if isinstance(v, Schedule) else v
+        n: (*v.values, None)[0] if isinstance(v, Schedule) else v
         for n, v in given._asdict().items()
-        if n != "stored"
     }
     arrays = {"image": image} | {
         n: _spread(v, image, ndim, channel_axis) for n, v in values.items() if np.ndim(v)
@@ -77,7 +86,7 @@ def restore_lazily(
         same = values | {name: np.asarray(v) for name, v in own.items() if name not in maps}
         same = {name: value for name, value in same.items() if name not in maps}
         one = None if kernel is None else share_of(kernel, index, laid.ndim)
-        solver = ChunkSolver(one, replace(options, ndim=ndim), loop, same)
+        solver = ChunkSolver(one, replace(options, ndim=ndim), loop, same, prior=prior)
         results.append(_one_image(solver, maps, np.broadcast_to(sides, ndim).tolist()))
     return da.moveaxis(da.stack(results).reshape(laid.shape), *moves[::-1]).rechunk(image.chunks)
 
@@ -108,9 +117,13 @@ def _one_image(solver: ChunkSolver, maps: dict[str, Any], sides: Sequence[int]) 
     image, ndim = maps["image"], len(sides)
     dtype = image.dtype if image.dtype.kind == "f" else np.dtype(np.float32)
 
+    # Broadcasting drops a mask. The image's gives weights, and any other masked value counts as 0.
+    whole = {name: da.broadcast_to(da.ma.filled(v, 0), image.shape) for name, v in maps.items()}
+    whole["image"] = image
+
     def block(spans: Sequence[Span]) -> dict[str, Any]:
         window = (..., *read_slices(spans))
-        return {name: da.broadcast_to(array, image.shape)[window] for name, array in maps.items()}
+        return {name: array[window] for name, array in whole.items()}
 
     plan = dask.delayed(solver.plan)([block(spans) for spans in windows(image.shape[-ndim:])])
     parts = []

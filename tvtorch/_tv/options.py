@@ -1,4 +1,4 @@
-"""The options that define a TV problem, as opposed to the numbers in it."""
+"""The options that define a TV task, as opposed to the numbers in it."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -9,9 +9,9 @@ from tvtorch._admm.terms.fidelity import NOISES
 from tvtorch._inputs.checks import check_bounds, checked_saturation
 from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.boundary import BOUNDARIES
-from tvtorch._operators.differences import PRIORS
 from tvtorch._tensors import check_choice, check_range
 from tvtorch._types import Bounds
+from tvtorch.priors._reading import NAMES
 
 VARIATIONS = ("isotropic", "anisotropic", "color")
 
@@ -29,14 +29,19 @@ class TVOptions:
     tile: int | Sequence[int] | None = None
     backward: str = "unroll"
     saturation: float | None = None
-    prior: str = "tv"
+    prior: str = "tv"  # Its name, or "custom".
     finds_background: bool = False
 
     def __post_init__(self) -> None:
         check_choice("tv", self.tv, VARIATIONS)
-        check_choice("prior", self.prior, (*PRIORS, "auto"))
+        if self.prior != "custom":
+            check_choice("prior", self.prior, (*NAMES, "auto"))
         if self.prior == "sparse" and self.tv == "color":
             raise ValueError('prior="sparse" has no differences to couple. Leave tv out.')
+        if self.prior in ("filters", "custom") and self.tv != "isotropic":
+            raise ValueError(
+                "tv says how differences are measured, and this prior has none. Leave it out."
+            )
         check_choice("noise", self.noise, NOISES)
         check_choice("backward", self.backward, BACKWARDS)
         check_bounds(self.bounds)

@@ -8,107 +8,107 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvtorch._admm.backward import solution
-from tvtorch._admm.monitor import Info, LoopOptions, run_monitored, worst_residuals
+from tvtorch._admm.monitor import Info, iterate, worst_residuals
 from tvtorch._backends import thrift
-from tvtorch._inputs.containers import Container
-from tvtorch._inputs.tiles import Tile, each_image, tiles
+from tvtorch._inputs.tiles import Span, Tile, blended, each_image, tiles
 from tvtorch._tensors import (
+    blank,
+    callers_precision,
     full_precision,
+    like,
     may_need_gradients,
     readable,
     transformed,
-    working_dtype,
 )
-from tvtorch._tv.accept import accept
-from tvtorch._tv.build import build, feasible, usual_iterations
+from tvtorch._tv.accept import Call, accept
+from tvtorch._tv.build import build, feasible
 from tvtorch._tv.calibration import calibrate
-from tvtorch._tv.light import amplified, gain_of, light_sums
-from tvtorch._tv.options import TVOptions
-from tvtorch._tv.problem import Given, Problem
+from tvtorch._tv.gain import amplified, gain_of, light_sums
+from tvtorch._tv.pilot import with_piloted_noise
 from tvtorch._tv.selection import choose
+from tvtorch._tv.task import Task
+
+# Choosing a prior takes about so many solves.
+_TRIALS = 20
+# An image in tiles that is larger keeps no state to go on from, which would undo their saving.
+_MOST_SAVED = 2**23
 
 
-def restore(
-    container: Container,
-    blur: Any,
-    options: TVOptions,
-    loop: LoopOptions,
-    given: Given,
-    *,
-    check: bool,
-) -> Any:
-    """Unless it is to ``check`` them, or the loop measures, no value is read on the host."""
-    with container.recording(), full_precision(container.tensor):
-        problem = accept(container, blur, options, loop, given, check)
-        chooses = options.prior == "auto"
-        iterations = loop.count(usual_iterations(problem)) * (20 if chooses else 1)
-        with thrift.job(problem.image.numel() * iterations):
-            x, info = _each_by_choice(problem) if chooses else solve(problem)
+def restore(call: Call) -> Any:
+    """Unless the call checks its values, or the loop measures, none is read from a device."""
+    container, y = call.container, call.container.tensor
+    precision, chooses = callers_precision(y), call.options.prior == "auto"
+    with container.recording(), full_precision(y):
+        task, noise_std, untouched = accept(call)
+        task = task._replace(precision=precision)
+        with thrift.job(task.image.numel() * task.iterations * (_TRIALS if chooses else 1)):
+            x, info = _each_by_choice(task) if chooses else solve(task)
+        if untouched is not None:
+            x = feasible(like(y, x).where(untouched, x), task)
+    if info is not None and noise_std is not None:
+        info = replace(info, noise_std=noise_std.detach())
     return container.outcome(x, info)
 
 
-def solve(problem: Problem) -> tuple[Tensor, Info | None]:
-    problem = calibrate(problem)
-    with nullcontext() if _needs_gradients(problem) else torch.no_grad():
-        x, residuals, gain = _iterate(problem)
-        if gain is not None:
-            x = feasible(amplified(x, gain, problem.given.background), problem)
-    if residuals is None:
+def solve(task: Task) -> tuple[Tensor, Info | None]:
+    task = calibrate(with_piloted_noise(task))
+    loop, parts, count = task.loop, _tiles(task), task.iterations
+    batch, ndim, start = task.shape[: -task.ndim], task.blur.ndim, task.given.start
+    saves = loop.return_info and (task.options.tile is None or task.image.numel() <= _MOST_SAVED)
+    histories: list[Any] = []
+    saved: list[Any] = []
+    # The light of each image: as it was seen, and in two forms of the solution.
+    sums = (
+        blank((3, *task.shape[:-ndim], *[1] * ndim), task.image).clone()
+        if task.keeps_light
+        else None
+    )
+
+    def solve_tile(tile: Tile) -> Tensor:
+        part = task.cut(tile) if len(parts) > 1 else task
+        problem, readout, to_image, to_blurred = build(part)
+        if isinstance(start, list):
+            first = problem.resumed(start[len(histories)][2])
+        else:
+            first = problem.begin(problem.steps.frame, warm=start is not None)
+        stages, backward = problem.stages(count), task.options.backward
+        outcome = iterate(stages, first, loop, tick, len(batch), to_image, backward, readout)
+        own, restored = [slice(*span.own) for span in tile.spans], to_image(outcome.x)
+        histories.append((tuple(own[: len(batch)]), outcome.residuals))
+        if saves and outcome.last is not None:
+            spans = [tuple(span) for span in tile.spans]
+            saved.append((task.shape, spans, problem.saved(outcome.last, outcome.done)))
+        if sums is not None:
+            sums[(slice(None), *own[:-ndim])] += light_sums(part, to_blurred(outcome.x), restored)
+        return restored
+
+    recording = nullcontext() if _needs_gradients(task) else torch.no_grad()
+    with recording, loop.bar(count * len(parts)) as tick:
+        x, gain = blended(parts, solve_tile), None
+        if sums is not None:
+            gain = gain_of(sums)
+            x = feasible(amplified(x, gain, task.given.background), task)
+    if not loop.return_info:
         return x, None
-    reported = {**problem.parameters.reported, "background": problem.given.background, "gain": gain}
-    return x, replace(problem.loop.info(residuals, **reported), prior=problem.options.prior)
+    reported = {**task.parameters.reported, "background": task.given.background, "gain": gain}
+    info = loop.info(worst_residuals(histories, torch.Size(batch)), **reported)
+    return x, replace(info, prior=task.prior.name, _state=saved or None)
 
 
-def _iterate(problem: Problem) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """The minimum, the residuals if they are asked for, and the gain if light is to be kept."""
-    image, loop, parts = problem.image, problem.loop, _tiles(problem)
-    iterations, histories = loop.count(usual_iterations(problem)), []
-    batch = image.shape[: -problem.ndim]
-    if len(parts) > 1:
-        result = image.new_zeros(image.shape, dtype=working_dtype(image))
-    if problem.keeps_light:
-        ndim = problem.blur.ndim
-        sums = image.new_zeros(3, *image.shape[:-ndim], *[1] * ndim, dtype=working_dtype(image))
-    with loop.bar(iterations * len(parts)) as tick:
-        for tile in parts:
-            part = problem.cut(tile) if len(parts) > 1 else problem
-            stages, start, to_image, to_blurred = build(part, iterations)
-            if loop.monitored:
-                x, history = run_monitored(stages, start, loop, tick, len(batch), to_image)
-                histories.append((tuple(slice(*s.own) for s in tile.spans[: len(batch)]), history))
-            else:
-                x = solution(stages, start, problem.options.backward)
-            restored = to_image(x)
-            if problem.keeps_light:
-                own = (slice(None), *(slice(*span.own) for span in tile.spans[:-ndim]))
-                sums[own] += light_sums(part, to_blurred(x), restored)
-            if len(parts) > 1:
-                tile.add(result, restored)
-            else:
-                result = restored
-    residuals = worst_residuals(histories, batch) if loop.return_info else None
-    return result, residuals, gain_of(sums) if problem.keeps_light else None
-
-
-def _each_by_choice(problem: Problem) -> tuple[Tensor, Info | None]:
+def _each_by_choice(task: Task) -> tuple[Tensor, Info | None]:
     """Each image has a prior of its own."""
-    image, blur = problem.image, problem.blur
-    if problem.given.gamma.value is not None:
+    if task.given.gamma.values:
         raise ValueError('prior="auto" chooses gamma too. Leave gamma out, or name the prior.')
-    if not readable(image):
-        raise ValueError('prior="auto" reads the image, so it cannot be traced. Name the prior.')
-    batch = image.shape[: -problem.ndim]
-    if blur.conjugate:
-        problem = problem._replace(
-            blur=blur._replace(
-                responses=[r.reshape(-1, *r.shape[-problem.ndim :])[0] for r in blur.responses]
-            )
+    if isinstance(task.given.start, list):
+        raise ValueError(
+            'prior="auto" cannot go on from an Info. Name the prior, or give an image.'
         )
-    parts = [problem.cut(tile) for tile in each_image(image.shape, problem.ndim)]
+    if not readable(task.image):
+        raise ValueError('prior="auto" reads the image, so it cannot be traced. Name the prior.')
+    parts = [task.cut(tile) for tile in each_image(task.shape, task.ndim)]
     results, infos = zip(*(solve(choose(part).applied(part)) for part in parts), strict=True)
-    x = torch.stack(results).view(image.shape)
-    return x, None if infos[0] is None else _joined(infos, batch)
+    x = torch.stack(results).view(task.shape)
+    return x, None if infos[0] is None else _joined(infos, torch.Size(task.shape[: -task.ndim]))
 
 
 def _joined(infos: Sequence[Any], batch: torch.Size) -> Info:
@@ -130,23 +130,37 @@ def _joined(infos: Sequence[Any], batch: torch.Size) -> Info:
     )
 
 
-def _needs_gradients(problem: Problem) -> bool:
+def _needs_gradients(task: Task) -> bool:
     if not torch.is_grad_enabled():
         return False
-    found, weights = problem.parameters, [] if problem.weights is None else [problem.weights]
-    tensors = [problem.image, *problem.blur.tensors, found.data_weight, found.offset, *weights]
-    return may_need_gradients(tensors + found.gamma + found.rho + found.relaxation)
+    found, given = task.parameters, [task.weights, task.given.start]
+    tensors = [task.image, *task.blur.tensors, found.data_weight, found.offset]
+    tensors += [value for value in given if isinstance(value, Tensor)]
+    learned = task.prior.may_learn()
+    return learned or may_need_gradients(tensors + found.gamma + found.rho + found.relaxation)
 
 
-def _tiles(problem: Problem) -> list[Tile]:
-    image, blur, loop, size = problem.image, problem.blur, problem.loop, problem.options.tile
+def _tiles(task: Task) -> list[Tile]:
+    blur, size, start = task.blur, task.options.tile, task.given.start
     if size is not None and not blur.local:
         raise ValueError(
             "tile needs a GridBlur, a banded KroneckerBlur, or a kernel and a boundary that is not "
             "periodic, since each tile is solved on its own. Leave tile out, or give one of those."
         )
+    if isinstance(start, list):
+        if start[0][0] != task.shape:
+            raise ValueError(
+                f"start comes from a solution of shape {start[0][0]}, and this one has "
+                f"{task.shape}. Give the Info of a call with the same sizes and options."
+            )
+        return [Tile(tuple(map(Span._make, spans)), task.shape) for _, spans, _ in start]
     recorded = torch.is_grad_enabled() or torch.compiler.is_compiling() or transformed()
-    cached = image.device.type == "cpu" and blur.operator is None and not recorded
-    group = (cached or size is not None) and loop.callback is None
-    taps, wrap = (blur.variant.taps, blur.variant.wraps) if blur.variant else (blur.taps, False)
-    return tiles(image.shape, taps, size, problem.ndim, group=group, wrap=wrap)
+    cached = task.image.device.type == "cpu" and not (blur.is_operator or recorded)
+    # A user's prior gets the whole batch, which it may have a condition for.
+    group = (
+        (cached or size is not None) and task.loop.callback is None and task.prior.name != "custom"
+    )
+    taps, wrap = blur.taps, any([variant.wraps for variant in blur.variants])
+    if blur.variants:
+        taps = tuple(max([variant.taps[axis] for variant in blur.variants]) for axis in (0, 1))
+    return tiles(task.shape, taps, size, task.ndim, group=group, wrap=wrap)

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from tvtorch._tensors import as_result, as_tensor
 from tvtorch._types import Array, NDArray
+from tvtorch._warnings import warn
 from tvtorch.kernels._sampling import check_size, normalized, number, pixel_offsets
 
 # In deviations of the noise: what counts as light, and what counts as another object.
 _CLEAR, _SPECK = 3.0, 8.0
+# The share of a stack's light that the error of its background may amount to, unremarked.
+_MOST_DOUBT = 0.15
 # The depths and sides of the boxes in which faint light is looked for.
 _WINDOWS = ((1, 3), (1, 7), (1, 15), (3, 15), (5, 31), (11, 31), (21, 63), (63, 127))
 
@@ -55,6 +58,12 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
     specks = np.isin(regions, labels[ndimage.maximum(values, regions, labels) > _SPECK * noise])
     ignored = ndimage.binary_dilation(specks & ~spot, iterations=2) & ~spot
     kernel = _with_faint_light(values, spot, ignored, noise, error)
+
+    if values.ndim == 3 and (doubt := error * values.size / kernel.sum()) > _MOST_DOUBT:
+        warn(
+            f"The bead is dim for its noise, so its faint light is uncertain by {doubt:.0%} of the "
+            "whole, and restored levels may be off as much. Average several beads, or crop closer."
+        )
 
     center = np.rint(ndimage.center_of_mass(values * spot)).astype(int)
     if size is None:

@@ -6,27 +6,16 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.solves.diagonal import DiagonalSystem
-from tvtorch._operators.differences import Differences
 from tvtorch._tensors import last
-
-
-def is_symmetric(kernel: Tensor, ndim: int) -> bool:
-    """Whether each axis mirrors about its centre, which the DCT needs. This reads the host."""
-    rounding = 4 * torch.finfo(kernel.dtype).eps * kernel.abs().max()
-    return all(
-        kernel.shape[axis] % 2 == 1 and bool((kernel - kernel.flip(axis)).abs().max() <= rounding)
-        for axis in last(ndim)
-    )
 
 
 class CosineSystem(DiagonalSystem):
     """The DCT-II of each axis is one real FFT of the same length (Makhoul, 1980)."""
 
-    def __init__(self, kernel: Tensor, differences: Differences) -> None:
-        self.axes = last(differences.ndim)
-        self.laplacian = differences.eigenvalues()
+    def __init__(self, kernel: Tensor, laplacian: Tensor, frame: Tensor, ndim: int) -> None:
+        self.axes, self.laplacian = last(ndim), laplacian
         self.twiddles, self.transfer = [], kernel
-        for axis, length in zip(self.axes, differences.shape, strict=True):
+        for axis, length in zip(self.axes, frame.shape[-ndim:], strict=True):
             taps = kernel.shape[axis]
             angles = (
                 torch.arange(length, dtype=kernel.dtype, device=kernel.device) * math.pi / length

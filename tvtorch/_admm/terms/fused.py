@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.loop import State
-from tvtorch._admm.terms.plain import TotalVariation
+from tvtorch._admm.terms.plain import Pointwise, TotalVariation
 from tvtorch._backends import choice, ops
 from tvtorch._backends.planes import Planes
 from tvtorch._operators.differences import Differences
@@ -14,20 +14,29 @@ from tvtorch._tensors import like
 class FusedVariation(TotalVariation):
     """Its state is ``q``, in planes, and the threshold that gives ``z`` from it."""
 
-    def __init__(self, planes: Planes, threshold: Tensor, kind: str) -> None:
-        super().__init__(planes.differences, threshold, kind)
+    def __init__(
+        self, differences: Differences, planes: Planes, threshold: Tensor, kind: str
+    ) -> None:
+        super().__init__(differences, threshold, kind)
         self.planes = planes
-        rows = _rows(threshold, planes.shape, len(planes.sides))
-        self.rows = rows.expand(planes.stack[0], *rows.shape[1:]).contiguous()
-        self.extent = list(planes.differences.extent or [side + 1 for side in planes.sides])
+        self.rows = self._per_plane(threshold)
+        self.extent = list(differences.extent or [side + 1 for side in planes.sides])
 
     def start(self, gx: Tensor) -> tuple[State, Tensor]:
         zero = like(0.0, gx)
         q = zero.expand(len(self.extent), *self.planes.stack)
         return (q, self.rows), zero.expand(*gx.shape)
 
-    def dual(self, state: State) -> Tensor:
-        return super().dual((state[0].reshape(len(self.extent), *self.planes.shape),))
+    def field(self, state: State) -> Tensor:
+        return state[0].reshape(len(self.extent), *self.planes.shape)
+
+    def resumed(self, saved: State, rhs: Tensor) -> tuple[State, Tensor]:
+        q = saved[0].reshape(len(self.extent), *self.planes.stack)
+        return (q, self._per_plane(saved[1])), rhs
+
+    def _per_plane(self, threshold: Tensor) -> Tensor:
+        rows = _rows(threshold, self.planes.shape, len(self.planes.sides))
+        return rows.expand(self.planes.stack[0], *rows.shape[1:]).contiguous()
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         planes, (q, old) = self.planes, state
@@ -46,15 +55,15 @@ class FusedVariation(TotalVariation):
         return (after, self.rows), rhs.view(*planes.shape)
 
 
-class FusedGaussian:
+class FusedGaussian(Pointwise):
     """Its state is ``q``."""
 
     def __init__(self, planes: Planes, y: Tensor, step_size: Tensor) -> None:
         self.planes, self.y = planes, planes.stacked(y).contiguous()
         self.share = planes.shared(step_size / (step_size + 1))
 
-    def start(self, gx: Tensor) -> tuple[State, Tensor]:
-        return (gx,), gx
+    def resumed(self, saved: State, rhs: Tensor) -> tuple[State, Tensor]:
+        return saved, rhs
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         planes = self.planes
@@ -70,15 +79,15 @@ class FusedGaussian:
         return (after.view(*planes.shape),), rhs.view(*planes.shape)
 
 
-class FusedPointwise:
+class FusedPointwise(Pointwise):
     """A data term or a box, in inference. Its state is ``q`` and the rhs, updated in place."""
 
     def __init__(self, frame: Tensor, kind: str, *coefficients: Tensor) -> None:
         self.kind, self.batch = kind, frame.shape[:-2]
         self.coefficients = [_rows(value, frame.shape, 2) for value in coefficients]
 
-    def start(self, gx: Tensor) -> tuple[State, Tensor]:
-        q, rhs = (gx.clone(memory_format=torch.contiguous_format) for _ in range(2))
+    def resumed(self, saved: State, rhs: Tensor) -> tuple[State, Tensor]:
+        q, rhs = (v.clone(memory_format=torch.contiguous_format) for v in (saved[0], rhs))
         return (q, rhs), rhs
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
@@ -110,6 +119,18 @@ class FusedNorm(TotalVariation):
         shape = *self.shape[:-1], len(self.tables[2]), self.shape[-1]
         rhs = gx.new_zeros(self.shape)
         return (gx.new_zeros(shape), gx.new_zeros(shape), rhs), rhs.view(gx.shape)
+
+    def field(self, state: State) -> Tensor:
+        return state[0].movedim(-2, 0).view(-1, *self.differences.frame.shape)
+
+    def resumed(self, saved: State, rhs: Tensor) -> tuple[State, Tensor]:
+        fields = saved[0], 2 * self.shrink(*saved) - saved[0]
+        laid = [
+            *(v.reshape(-1, *self.shape).movedim(0, -2) for v in fields),
+            rhs.reshape(self.shape),
+        ]
+        state = tuple(v.clone(memory_format=torch.contiguous_format) for v in laid)
+        return state, state[2].view(rhs.shape)
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         rates = relaxation.expand(*self.batch, *[1] * (gx.ndim - len(self.batch))).reshape(-1)

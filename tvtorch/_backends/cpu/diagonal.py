@@ -3,7 +3,8 @@
     x = (right + Kᵀ target) / (|K|² + rho DᵀD + shift)
 
 The rows' spectra are ``(B, depth, blocks, H, 16)``. ``K`` and ``DᵀD`` are in the order in which the
-last transform meets them, which `arranged` gives.
+last transform meets them, which `arranged` gives. Under the FFT, ``K`` may have several frames,
+each with targets of its own, and ``power`` then has the sum of their ``|K|²``.
 """
 
 import torch
@@ -37,6 +38,7 @@ def divide(
     spectra: Array,
     targets: Array,
     otf: Array,
+    power: Array,
     laplacian: Array,
     rho: Array,
     shift: Array,
@@ -50,32 +52,62 @@ def divide(
 
     ``across`` has the DCT's twiddles for the rows, or none under the FFT.
     """
-    depth, blocks, height = spectra.shape[1:4]
-    sources, inputs = (spectra, targets), 2 if len(targets) else 1
+    images, depth, blocks, height = spectra.shape[:4]
+    frames, stride = len(targets) // images, blocks * height
     first, rest = fft.as_line(scratch, depth)
     second, room = fft.as_line(rest, depth)
-    lines, kind = (first, second), inputs + (2 if len(across) else 0)
+    kind = (2 if frames == 1 else 1) + (2 if len(across) else 0)
     for index in range(start, stop):
         p, block = divmod(index, blocks)
-        kernel, rough = otf[p % len(otf), block], laplacian[0, block]
-        system = rho[p], shift[p], scale, across[block:]
-        for n in range(inputs):
-            for k in range(depth):
-                _forward(sources[n][p, k, block], down, room)
-        if depth == 1:
-            target = sources[inputs - 1][p, 0, block]
-            _solve(kind, spectra[p, 0, block], target, kernel, rough, height, *system)
-        for i in range(height if depth > 1 else 0):
-            for n in range(inputs):
-                _copy(lines[n], 1, sources[n][p, 0, block, i], blocks * height, depth)
-                _forward(lines[n], deep, room)
-            _solve(kind, first, second, kernel[i], rough[i], depth, *system)
-            for n in range(inputs):
-                _inverse(lines[n], deep, room)
-                _copy(sources[n][p, 0, block, i], blocks * height, lines[n], 1, depth)
-        for n in range(inputs):
-            for k in range(depth):
-                _inverse(sources[n][p, k, block], down, room)
+        own, total = p % otf.shape[1], power[p % len(power), block]
+        rough, system = laplacian[p % len(laplacian), block], (rho[p], shift[p], scale)
+        for k in range(depth):
+            _forward(spectra[p, k, block], down, room)
+            for f in range(frames):
+                _forward(targets[f * images + p, k, block], down, room)
+        # A plane is solved along its columns at once, and a volume one line in depth at a time.
+        for i in range(height if depth > 1 else 1):
+            length = depth if depth > 1 else height
+            line = first if depth > 1 else spectra[p, 0, block]
+            target = second if depth > 1 or not frames else targets[p, 0, block]
+            if depth > 1:
+                _copy(line, 1, spectra[p, 0, block, i], stride, depth)
+                _forward(line, deep, room)
+            for f in range(frames):
+                if depth > 1:
+                    _copy(target, 1, targets[f * images + p, 0, block, i], stride, depth)
+                    _forward(target, deep, room)
+                else:
+                    target = targets[f * images + p, 0, block]
+                if frames > 1:
+                    _pull(line, target, otf[f, own, block, i], length)
+            if len(otf) > 1:
+                _divide(line, total[i], rough[i], length, *system)
+            else:
+                _solve(
+                    kind,
+                    line,
+                    target,
+                    otf[0, own, block, i],
+                    rough[i],
+                    length,
+                    *system,
+                    across[block:],
+                )
+            for f in range(frames):
+                target = second if depth > 1 else targets[f * images + p, 0, block]
+                if frames > 1:
+                    _push(line, target, otf[f, own, block, i], length)
+                if depth > 1:
+                    _inverse(target, deep, room)
+                    _copy(targets[f * images + p, 0, block, i], stride, target, 1, depth)
+            if depth > 1:
+                _inverse(line, deep, room)
+                _copy(spectra[p, 0, block, i], stride, line, 1, depth)
+        for k in range(depth):
+            _inverse(spectra[p, k, block], down, room)
+            for f in range(frames):
+                _inverse(targets[f * images + p, k, block], down, room)
 
 
 @compiled
@@ -94,6 +126,32 @@ def _inverse(line: Array, axis: Axis, room: Array) -> None:
 def _copy(to: Memory, step: Value, source: Memory, stride: Value, length: Value) -> None:
     for k in count(length):
         to[k * step] = source[k * stride]
+
+
+@simd
+def _pull(line: Memory, target: Memory, otf: Memory, length: Value) -> None:
+    for i in count(length):
+        line[i] += otf[i].conj() * target[i]
+
+
+@simd
+def _push(line: Memory, target: Memory, otf: Memory, length: Value) -> None:
+    for i in count(length):
+        target[i] = otf[i] * line[i]
+
+
+@simd
+def _divide(
+    line: Memory,
+    power: Memory,
+    laplacian: Memory,
+    length: Value,
+    rho: Value,
+    shift: Value,
+    scale: Value,
+) -> None:
+    for i in count(length):
+        line[i] *= scale / (power.load(i * LANES) + rho * laplacian.load(i * LANES) + shift)
 
 
 @simd

@@ -54,9 +54,11 @@ def diagonal_solve(
 ) -> list[Tensor]:
     """``x`` and ``K x``, from the rhs, the offset and the target, as ``(B, depth, H, W)``.
 
-    The system is the tables of ``K`` and ``DᵀD``, and each image's rho and shift.
+    The system is the tables of ``K`` and ``DᵀD``, and each image's rho and shift. Several frames
+    have a table of ``K`` each, on a first axis, and one of the sum of their ``|K|²`` after it.
     """
-    otf, laplacian, rho, shift = arrays(*system)
+    otf, *sums, laplacian, rho, shift = arrays(*system)
+    otf, power = (otf, sums[0]) if sums else (otf[None], laplacian)
     rhs, offset, target = (None if image is None else arrays(image)[0] for image in images)
     right = offset if rhs is None else rhs
     assert right is not None
@@ -86,7 +88,7 @@ def diagonal_solve(
         return torch.from_numpy(result)
 
     spectra = transformed("spectra", right, ones if rhs is None else rho, added)
-    targets = transformed("targets", target, ones, absent)
+    targets = transformed("targets", target, np.ones(len(target), dtype), absent)
     plans = {side: fft.plan(side, dtype) for side in (height, depth)}
     down, deep = (
         (plans[n].stages, plans[n].twiddles, plans[n].slots, cosine.twiddles(n * cosines, dtype))
@@ -94,8 +96,10 @@ def diagonal_solve(
     )
     across = cosine.block_twiddles(width, dtype)[: None if cosines else 0]
     scale, scratch = dtype.type(1 / right[0].size), 32 * depth + max(p.room for p in plans.values())
-    arguments = spectra, targets, otf, laplacian, rho, shift, scale, across, down, deep
-    parallel(diagonal.divide, len(right) * room[1], right.size, *arguments, scratch=scratch)
+    arguments = spectra, targets, otf, power, laplacian, rho, shift, scale, across, down, deep
+    parallel(
+        diagonal.divide, len(right) * room[1], right.size + target.size, *arguments, scratch=scratch
+    )
     return [inverted("x", spectra, right), inverted("blurred", targets, target)]
 
 

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from tvtorch._admm.solves.conjugate import conjugate_gradients
 from tvtorch._admm.steps import StepFactory
-from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.view import View
@@ -105,7 +104,7 @@ def gradient(x: Tensor) -> Tensor:
 def _scene(view: View, kernel: Tensor) -> _Scene:
     shape, trust = view.frame.shape, view.trust
     noise = view.noise.square() + _ALIASING**2
-    convolution = StepFactory(Differences(view.x, (1, 1), None)).convolution
+    convolution = StepFactory(view.x).convolution
     blur, adjoint = convolution(kernel), convolution(kernel.flip(-2, -1))
 
     def normal(precision: Tensor, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from tvtorch._operators.convolution import filtered
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import laplacian, power, transfer
 from tvtorch._photo.blind.support import log_power
-from tvtorch._photo.light import solve_light
+from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import like
 

@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._admm.loop import Stage, begin, run
-from tvtorch._admm.solves.system import x_update
+from tvtorch._admm.loop import Stage, run
+from tvtorch._admm.problem import Problem
+from tvtorch._admm.solves.choice import SplitTerm, choose_solve
 from tvtorch._admm.steps import StepFactory
+from tvtorch._operators.convolution import Circulant
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.filters import box_mean
 from tvtorch._operators.frame import Frame
@@ -54,26 +56,30 @@ def solve_light(
     seen = frame.place(like(1.0 if shot.valid is None else shot.valid, y))
     noise = frame.embed(shot.variance()) * curve.slope(box_mean(y, 1)).square()
 
-    steps = StepFactory(Differences(y, (1, 1), frame.extent))
+    steps, differences, blur = (
+        StepFactory(y),
+        Differences(y, (1, 1), frame.extent),
+        Circulant(kernel),
+    )
     convolve = steps.convolution(box_mean(F.pad(kernel, [1] * 4), 1))
     sharpness = kernel.square().sum((-2, -1), keepdim=True).mean(1, keepdim=True).sqrt()
     relative = shot.noise / shot.contrast
     gamma = _GAMMA * (relative / 0.01) ** _GAMMA_POWER * (sharpness / 0.18).sqrt()
     threshold = shot.contrast / _TV_PENALTY
-    penalties = [like(_BOUND_PENALTY / _DATA_PENALTY, y)]
     rho = _TV_PENALTY * gamma / _DATA_PENALTY
-    solve = x_update(steps.fourier(kernel), rho, split=True, penalties=penalties)
-    bound = steps.box(like(0.0, y), None)
+    bound = SplitTerm(None, steps.box(like(0.0, y), None), _BOUND_PENALTY / _DATA_PENALTY)
 
-    x, trust, iterate, residuals = y, torch.ones_like(y), None, []
-    for count in rounds:
-        terms = [
-            steps.variation(threshold * _edge_weights(x, shot), "isotropic"),
-            steps.data("gaussian", y, seen * trust / (_DATA_PENALTY * noise), clipped),
-            bound,
-        ]
-        iterate = begin(y, terms, [y] * 3) if iterate is None else iterate
-        iterate = run([Stage(solve, terms, like(1.8, y))] * count, iterate)
+    def terms_for(x: Tensor, trust: Tensor) -> list[SplitTerm]:
+        variation = steps.variation(differences, threshold * _edge_weights(x, shot), "isotropic")
+        data = steps.data("gaussian", y, seen * trust / (_DATA_PENALTY * noise), clipped)
+        return [SplitTerm(differences, variation, rho), SplitTerm(blur, data), bound]
+
+    x, trust, residuals = y, torch.ones_like(y), []
+    terms = terms_for(x, trust)
+    solve, iterate = choose_solve(terms, steps)(terms), Problem(steps, [terms], []).begin(y)
+    for i, count in enumerate(rounds):
+        splits = [term.split for term in (terms_for(x, trust) if i else terms)]
+        iterate = run([Stage(solve, splits, like(1.8, y))] * count, iterate)
         x, (_, blurred, _) = solve(iterate.rhs_parts, iterate.x)
         residuals += [divide(_norm(x - iterate.x), _norm(x))] * count
         residual = torch.where(clipped, (y - blurred).clamp_min(0), y - blurred)

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._tensors import divide, last, like
-from tvtorch._tv.problem import Problem
+from tvtorch._tv.task import Task
 
 # A smaller loss is left alone, so that a bright image stays the exact minimum.
 _NEGLIGIBLE = 0.005
@@ -19,17 +19,19 @@ _LEAST_GAIN = 0.96
 _MOST_FROM_MARGIN = 1.03
 
 
-def light_sums(problem: Problem, blurred: Tensor, x: Tensor) -> Tensor:
+def light_sums(task: Task, blurred: Tensor, x: Tensor) -> Tensor:
     """The light above the background, on a first axis: as seen, and in a solution's two forms."""
-    image, background = like(problem.image, blurred), problem.given.background
-    counted, saturation = image.new_ones((), dtype=torch.bool), problem.options.saturation
-    counted = counted if problem.weights is None else problem.weights > 0
+    image, background = like(task.image, blurred), task.given.background
+    counted, saturation = image.new_ones((), dtype=torch.bool), task.options.saturation
+    counted = counted if task.weights is None else task.weights > 0
     counted = counted if saturation is None else counted & (image < saturation)
-    forms = image, blurred, blurred if problem.options.prior == "sparse" else x
+    forms = image, blurred, blurred if task.prior.takes_light else x
     lights = (v if background is None else v - background for v in forms)
-    return torch.stack(
-        [v.where(counted, 0).sum(last(problem.blur.ndim), keepdim=True) for v in lights]
-    )
+    sums = [
+        torch.where(counted, v, 0).expand(image.shape).sum(last(task.blur.ndim), keepdim=True)
+        for v in lights
+    ]
+    return torch.stack(sums).sum(1) if task.blur.stacked else torch.stack(sums)
 
 
 def gain_of(sums: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""All that exists only for what older releases stored."""

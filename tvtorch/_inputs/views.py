@@ -1,0 +1,111 @@
+"""A camera's frames, brought to the pixels of the solution."""
+
+import torch
+from torch import Tensor
+
+from tvtorch._inputs.blur import Camera
+from tvtorch._inputs.periodogram import spectral_noise
+from tvtorch._inputs.statistics import Statistics, measure
+from tvtorch._operators.composite import check_frames
+from tvtorch._operators.filters import smoothed
+from tvtorch._operators.kernel import fitted, padded_alike
+from tvtorch._operators.kronecker import KroneckerBlur
+from tvtorch._operators.sampling import check_one_channel
+from tvtorch._tensors import cropped, last, like
+
+# The spectrum's estimate of the noise serves where the blocks' is so many times as high. Sensors
+# correlate their noise, which lowers the first, so a large image's flat blocks are trusted more.
+_LEEWAY, _LEEWAY_IF_LARGE, _LARGE = 1.05, 1.3, 200**2
+_FEWEST_SIDE = 16
+
+
+def solution_shape(camera: Camera, y: Tensor, start: tuple[int, ...] | None) -> tuple[int, ...]:
+    """The sides are whole multiples of the data's, unless the blur or a start says otherwise."""
+    ndim, view, shape = camera.ndim, camera.views[0], list(y.shape)
+    if camera.dim is not None:
+        check_frames(y, len(camera.views), camera.dim, ndim)
+        del shape[camera.dim]
+    if view.sampling.pattern:
+        check_one_channel(y if camera.dim is None else y.select(camera.dim, 0), y)
+        shape = [*shape[:-3], 3, *shape[-2:]]
+    sides, factors = shape[-ndim:], view.sampling.factors
+    wanted = view.blur.shape if isinstance(view.blur, KroneckerBlur) else start and start[-ndim:]
+    if wanted and [-(-n // f) for n, f in zip(wanted, factors, strict=False)] == sides:
+        return *shape[:-ndim], *wanted
+    if isinstance(view.blur, KroneckerBlur) and max(factors) > 1:
+        raise ValueError(
+            f"The operator was built for images of size {wanted}, and the data have shape "
+            f"{tuple(y.shape)}. Build one for {factors} times the data's sides."
+        )
+    return *shape[:-ndim], *[side * factor for side, factor in zip(sides, factors, strict=True)]
+
+
+def fitted_kernels(camera: Camera, x: Tensor) -> Tensor:
+    """The kernel, or each frame's on a first axis. A frame with no blur has a single tap."""
+    ndim, kernels = camera.ndim, []
+    for view in camera.views:
+        kernel = view.blur if isinstance(view.blur, Tensor) else x.new_ones([1] * ndim)
+        kernels.append(fitted(kernel, x, ndim))
+    if camera.dim is None:
+        return kernels[0]
+    return torch.stack(torch.broadcast_tensors(*padded_alike(kernels, ndim)))
+
+
+def frames_of(camera: Camera, values: Tensor) -> Tensor:
+    """What has the data's number of axes, with the frames first, and with a mosaic's channel."""
+    values = values[None] if camera.dim is None else values.movedim(camera.dim, 0)
+    return values[:, None] if camera.views[0].sampling.pattern and values.ndim == 3 else values
+
+
+def spread(camera: Camera, values: Tensor, y: Tensor, sides: tuple[int, ...]) -> Tensor:
+    """What broadcasts to the data, at the samples' places in the solution, with 0 between."""
+    frames = frames_of(
+        camera, values.expand(*values.shape[: -camera.ndim], *y.shape[-camera.ndim :])
+    )
+    samplings = [view.sampling for view in camera.views]
+    if samplings[0].density < 1 and len(set(samplings)) == 1:
+        frames = samplings[0].spread(frames)
+    elif samplings[0].density < 1:
+        frames = torch.stack([s.spread(frames[i % len(frames)]) for i, s in enumerate(samplings)])
+    return cropped(frames[0] if camera.dim is None else frames, sides)
+
+
+def frame_statistics(
+    camera: Camera, y: Tensor, weights: Tensor | None, noise: str, kernel: Tensor | None
+) -> Statistics:
+    """Each frame's, on a first axis. With the frames' kernel, Gaussian noise is fitted to it."""
+    sampling, ndim = camera.views[0].sampling, camera.ndim
+    phases = sampling.phases(frames_of(camera, y))
+    if weights is not None:
+        weights = sampling.phases(frames_of(camera, weights.expand(y.shape)))
+    found = measure(phases, ndim, weights, noise, robust=True)
+    if kernel is not None and noise == "gaussian":
+        if sampling.pattern:
+            kernel = kernel.mean(-3, keepdim=True)
+        found = with_spectral_noise(found, phases, weights, kernel, sampling.periods)
+    return Statistics._make(value.mean(0) for value in found)
+
+
+def with_spectral_noise(
+    found: Statistics,
+    image: Tensor,
+    weights: Tensor | None,
+    kernel: Tensor,
+    periods: tuple[int, ...],
+) -> Statistics:
+    """Blocks take fine texture for noise, where the blur's spectrum can tell the two apart."""
+    ndim = len(periods)
+    if min(image.shape[-2:][-ndim:]) < _FEWEST_SIDE:
+        return found
+    share: Tensor | float = 1.0
+    if weights is not None:
+        valid, image = like(weights > 0, image).expand(image.shape), like(image, image)
+        near = smoothed(image - found.mean, [1.0] * ndim, valid)
+        image, share = (
+            image.where(valid > 0, near + found.mean),
+            valid.mean(last(ndim), keepdim=True),
+        )
+        share = share.clamp_min(1e-3)
+    leeway = _LEEWAY if image.shape[-ndim:].numel() < _LARGE else _LEEWAY_IF_LARGE
+    noise = spectral_noise(image, kernel, periods) * leeway / share**0.5
+    return found._replace(noise=found.noise.minimum(noise))

@@ -1,0 +1,228 @@
+"""`Filters`, a convex prior that trains."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tvtorch._admm.solves.choice import SplitTerm
+from tvtorch._admm.terms.plain import TotalVariation
+from tvtorch._files import PathLike
+from tvtorch._layers import storage
+from tvtorch._operators.bank import Bank
+from tvtorch._operators.boundary import pad_to
+from tvtorch._tensors import check_count, like, may_need_gradients
+from tvtorch.priors._base import Evidence, Prior, Setting
+
+_WEIGHTS = Path(__file__).with_name("filters.safetensors")
+# A step of 1 in a parameter moves a filter's taps by this much, so that the learning rate which
+# suits the logarithms suits them too.
+_TAP_RATE = 0.15
+# The untrained prior is about as strong as TV, with a sharper corner than the noise could show.
+_THRESHOLD, _KNEE = 0.35, 0.002
+# Colour differences are smoother than brightness, and start with so many times its weight.
+_CHROMA = 3.0
+
+
+class Filters(storage.Storable):
+    """A bank of filters with thresholds: the prior ``gamma Σᵢ tᵢ · huber(‖fᵢ ∗ x‖)``.
+
+    It is convex, so a solve with it has a true minimum, and its solve is one division by FFT. The
+    filters start as the slowest cosines, and always sum to 0. All parameters train at the rate of
+    a layer's gamma and rho.
+
+    Args:
+        count: The number of filters.
+        size: Their side, or a side for each axis. Filters with two axes act on a volume along each
+            of its three planes.
+        channels: With more than 1, an image of so many channels is filtered as its brightness and
+            its colour differences, which have thresholds of their own. Other images are grey.
+        group: So many filters in a row share one norm, as the two differences of TV do.
+        ndim: The number of axes, where ``size`` is one number.
+
+    Examples:
+        >>> layer = tvtorch.ADMM(tvtorch.kernels.disk(2), tvtorch.priors.Filters(), iterations=5)
+        >>> layer(torch.rand(2, 1, 32, 32)).square().mean().backward()
+        >>> layer.prior.filters.shape, layer.prior.taps.grad is not None
+        (torch.Size([8, 3, 3]), True)
+    """
+
+    exponents: Tensor
+
+    def __init__(
+        self,
+        count: int = 8,
+        size: int | Sequence[int] = 3,
+        *,
+        channels: int = 1,
+        group: int = 1,
+        ndim: int = 2,
+    ) -> None:
+        super().__init__()
+        self.size = tuple(size) if isinstance(size, Sequence) else (size,) * ndim
+        for name, value in (("count", count), ("channels", channels), ("group", group)):
+            check_count(name, value)
+        for side in self.size:
+            check_count("size", side)
+        if len(self.size) not in (1, 2, 3) or math.prod(self.size) < 2 or count % group:
+            raise ValueError(
+                f"size is {size}, count {count} and group {group}. Give one to three sides, with "
+                "two taps or more, and a count that is a multiple of the group."
+            )
+        self.count, self.channels, self.group = count, channels, group
+        self.taps = nn.Parameter(_cosines(count, self.size) / _TAP_RATE)
+        # The columns are for a grey image and, with channels, for brightness and for colour.
+        first = torch.tensor([1.0, 1.0, _CHROMA][: 3 if channels > 1 else 1])
+        first = first.expand(count // group, -1) * math.sqrt(8 * group / count)
+        self.log_threshold = nn.Parameter((_THRESHOLD * first).log())
+        self.log_knee = nn.Parameter(torch.full(first.shape, math.log(_KNEE)))
+        # The powers of the noise, the sharpness and the sampling by which gamma differs from TV's.
+        self.register_buffer("exponents", torch.zeros(3))
+
+    @classmethod
+    def pretrained(cls, path: PathLike | None = None) -> "Filters":
+        """The filters of ``prior="filters"``, for grey and RGB images, or those in this file."""
+        return storage.load(_WEIGHTS if path is None else path, cls)
+
+    @property
+    def filters(self) -> Tensor:
+        """``(count, ...)``. A filter's length sets its share of rho, and not its weight."""
+        taps = like(self.taps, self.taps).flatten(1) * _TAP_RATE
+        return (taps - taps.mean(1, keepdim=True)).view(self.taps.shape)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self._config().items())
+
+    def _config(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("count", "size", "channels", "group")}
+
+
+class FilterPrior(Prior):
+    name, iterations, stiffness, reach = "filters", 60, 5.0, (2, 2)
+
+    def __init__(self, filters: Filters) -> None:
+        self.filters = filters
+
+    def couples(self, channels: int) -> bool:
+        return channels == self.filters.channels > 1
+
+    def may_learn(self) -> bool:
+        return may_need_gradients(
+            [self.filters.taps, self.filters.log_threshold, self.filters.log_knee]
+        )
+
+    def gamma(self, evidence: Evidence) -> Tensor:
+        noise, sharp, sampled = like(self.filters.exponents, evidence.sigma).unbind()
+        sharpness = 1.0 if evidence.sharpness is None else evidence.sharpness
+        factor = (evidence.sigma / 0.01) ** noise * (sharpness / 0.18) ** sharp
+        return evidence.tv_gamma * factor * evidence.samples**sampled
+
+    def terms(
+        self, setting: Setting, gammas: Sequence[Tensor], rhos: Sequence[Tensor]
+    ) -> list[list[SplitTerm]]:
+        x, ndim, module = setting.steps.frame, setting.steps.ndim, self.filters
+        color = setting.has_channels and self.couples(x.shape[-ndim - 1])
+        filters = like(module.filters, x)
+        # A group's filters are scaled alike, so that its norm is theirs over their length.
+        lengths = filters.reshape(-1, module.group * math.prod(module.size)).square().sum(1, True)
+        lengths = (lengths / module.group + 1e-12).sqrt()
+        columns = slice(1, 3) if color else slice(0, 1)
+        weights = like(module.log_threshold, x)[:, columns].exp() / lengths
+        knees = like(module.log_knee, x)[:, columns].exp() * lengths
+        oriented = _oriented(filters, ndim)
+        copies = len(oriented) // len(filters)
+        weights, knees = weights.repeat(copies, 1) / copies, knees.repeat(copies, 1)
+        bank = Bank(x, oriented, setting.frame.extent)
+        shrinkage = _Shrinkage(module.group, weights, knees, color)
+        return [
+            [
+                SplitTerm(
+                    bank, _Split(bank, setting.frame.embed(gamma / rho), "", True, shrinkage), rho
+                )
+            ]
+            for gamma, rho in zip(gammas, rhos, strict=True)
+        ]
+
+
+@cache
+def packaged() -> Filters:
+    # Weights that were made in inference mode could never serve autograd.
+    with torch.inference_mode(False):
+        return Filters.pretrained().requires_grad_(False)
+
+
+@dataclass
+class _Shrinkage:
+    group: int
+    weights: Tensor  # (groups, 1), or (groups, 2) for brightness and colour.
+    knees: Tensor
+    color: bool
+
+    def dual(self, q: Tensor, threshold: Tensor, ndim: int) -> Tensor:
+        """What the prox takes off ``q``. The Huber function is quadratic below the knee."""
+        q = q.unflatten(0, (-1, self.group))
+        if not self.color:
+            return self._part(q, threshold, 0, (1,), 1).flatten(0, 1)
+        axis = -ndim - 1
+        brightness = q.mean(axis, keepdim=True)
+        of_color = self._part(q - brightness, threshold, 1, (1, axis), 1)
+        return (of_color + self._part(brightness, threshold, 0, (1,), q.shape[axis])).flatten(0, 1)
+
+    def _part(
+        self, q: Tensor, threshold: Tensor, column: int, axes: tuple[int, ...], copies: int
+    ) -> Tensor:
+        weight, knee = (
+            v[:, column].view(-1, *[1] * (q.ndim - 1)) for v in (self.weights, self.knees)
+        )
+        step = weight * threshold
+        if self.group == 1 and len(axes) == 1 and copies == 1:
+            return (q * (step / (step + knee))).clamp(-step, step)
+        square = q.square().sum(axes, keepdim=True)
+        return q * (step * (copies * square).clamp_min((step + knee).square()).rsqrt())
+
+
+@dataclass
+class _Split(TotalVariation):
+    shrinkage: Any = None
+
+    def shrink(self, q: Tensor, threshold: Tensor) -> Tensor:
+        dual, penalised = (
+            self.shrinkage.dual(q, threshold, self.differences.ndim),
+            self.differences.penalised,
+        )
+        return q - dual if penalised is None else q.addcmul(dual, penalised, value=-1)
+
+
+def _cosines(count: int, size: tuple[int, ...]) -> Tensor:
+    """The slowest products of cosines but the constant. Beyond those, mixtures of two of them."""
+    waves = []
+    for orders in sorted(itertools.product(*map(range, size)), key=lambda o: (sum(o), max(o)))[1:]:
+        wave = torch.ones(())
+        for order, side in zip(orders, size, strict=True):
+            wave = wave[..., None] * torch.cos((torch.arange(side) + 0.5) * math.pi * order / side)
+        waves.append(wave.flatten() / wave.norm())
+    number = len(waves)
+    for i in range(number, count):
+        waves.append(waves[i % number] + (i // number) * 0.7 * waves[(i + 1) % number])
+    return F.normalize(torch.stack(waves[:count])).view(count, *size)
+
+
+def _oriented(filters: Tensor, ndim: int) -> Tensor:
+    """Flat filters, laid in each plane of a volume."""
+    if filters.ndim == ndim + 1:
+        return filters
+    if (filters.ndim, ndim) != (3, 3):
+        raise ValueError(
+            f"The filters have {filters.ndim - 1} axes, and the image {ndim} that are blurred. "
+            f"Give Filters(ndim={ndim})."
+        )
+    side, planes = max(filters.shape[1:]), [filters.unsqueeze(axis) for axis in (1, 2, 3)]
+    origins = [tuple(side // 2 - n // 2 for n in plane.shape[1:]) for plane in planes]
+    return torch.cat([pad_to(p, (side,) * 3, o) for p, o in zip(planes, origins, strict=True)])
