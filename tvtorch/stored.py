@@ -11,6 +11,7 @@ from tvtorch._krylov.arnoldi import Krylov
 from tvtorch._krylov.function import kadmm
 from tvtorch._names import publish
 from tvtorch._net.corrector import Corrector
+from tvtorch._net.sensors import SensorNet
 from tvtorch._net.unet import Conv3x3, PriorNetwork
 from tvtorch._operators.composite import BareKernel, Function, Product
 from tvtorch._operators.factors import GaussianFactor, MatrixFactor
@@ -22,7 +23,10 @@ __all__: list[str] = []
 _PARTS = (Conv3x3, Corrector, GaussianFactor, Kernel, Krylov, LoopOptions, MatrixFactor)
 publish(
     __name__,
-    [part.__name__ for part in (*_PARTS, PriorNetwork, TVOptions, BareKernel, Function, Product)],
+    [
+        part.__name__
+        for part in (*_PARTS, PriorNetwork, TVOptions, BareKernel, Function, Product, SensorNet)
+    ],
 )
 
 # In a pickle of format 2, `kadmm` has no relaxation unless that is asked for.

@@ -5,6 +5,7 @@ rounded and clipped. Masks, boxes, key points and labels pass through.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,15 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from tvtorch import kernels
+from tvtorch._compat.rules import UNSTATED
+from tvtorch._inputs.blur import held
 from tvtorch._inputs.containers import Container
 from tvtorch._operators.convolution import Convolution
-from tvtorch._operators.kernel import Kernel
 from tvtorch._photo import camera
 from tvtorch._photo.tone import to_linear
 from tvtorch._tensors import check_range, like
 from tvtorch._tv.functions import deconvolve, denoise
+from tvtorch._tv.rules import VERSION, functions_as_of
 
 __all__ = ["Deconvolve", "Denoise", "RandomBlur", "RandomCamera"]
 
@@ -52,7 +55,21 @@ class _ImageTransform(v2.Transform):
         )
 
 
-class Deconvolve(_ImageTransform):
+class _Restoration(_ImageTransform):
+    """It keeps the automatic rules that it was made under, as a layer does."""
+
+    _rules = UNSTATED
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        super().__init__()
+        self.options, self._rules = options, VERSION
+
+    def _restored(self, image: Any, solve: Callable[..., Tensor]) -> Any:
+        with functions_as_of(self._rules):
+            return self._on_pixels(image, lambda x: solve(x, **self.options))
+
+
+class Deconvolve(_Restoration):
     """`tvtorch.deconvolve`, with a kernel or an operator and any of its options.
 
     Examples:
@@ -62,15 +79,14 @@ class Deconvolve(_ImageTransform):
     """
 
     def __init__(self, blur: Any, **options: Any) -> None:
-        super().__init__()
-        self.blur = blur if callable(blur) else Kernel(blur, options.get("ndim"))
-        self.options = options
+        super().__init__(options)
+        self.blur = held(blur, options.get("ndim"))
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        return self._on_pixels(inpt, lambda x: deconvolve(x, self.blur, **self.options))
+        return self._restored(inpt, partial(deconvolve, blur=self.blur))
 
 
-class Denoise(_ImageTransform):
+class Denoise(_Restoration):
     """`tvtorch.denoise`, with any of its options.
 
     Examples:
@@ -79,11 +95,10 @@ class Denoise(_ImageTransform):
     """
 
     def __init__(self, **options: Any) -> None:
-        super().__init__()
-        self.options = options
+        super().__init__(options)
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        return self._on_pixels(inpt, lambda x: denoise(x, **self.options))
+        return self._restored(inpt, denoise)
 
 
 class RandomBlur(_ImageTransform):

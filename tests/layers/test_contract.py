@@ -210,6 +210,7 @@ def test_a_state_says_whether_gamma_is_automatic_and_fits_any_learn():
         "log_rho",
         "logit_relaxation",
         "automatic",
+        "rules",
         "blur.values",
     }
 

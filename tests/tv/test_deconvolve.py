@@ -211,7 +211,7 @@ def test_pil_images_keep_their_mode_and_alpha(mode):
         ({"blur": torch.ones(3, 3, 3)}, "ndim=3 or ndim=2"),
         ({"blur": torch.ones(2, 1, 3, 3)}, "does not fit"),
         ({"blur": None}, "call denoise"),
-        ({"blur": lambda x: x[1:]}, "keeps the image's size"),
+        ({"blur": lambda x: x[:3, :3]}, r"gives shape \(3, 3\).*start="),
         ({"blur": lambda x: x.detach() * 1}, "no adjoint"),
         ({"blur": tvtorch.KroneckerBlur.gaussian((9, 9))}, "built for images of size"),
         ({"blur": tvtorch.Convolution(torch.ones(3, 3)), "boundary": "zero"}, "brings its own"),

@@ -17,22 +17,34 @@ from tvtorch._cli.messages import say
 from tvtorch._files import check_writable
 from tvtorch._layers import storage
 from tvtorch._tensors import as_tensor, check_count, check_range
+from tvtorch._training.cameras import CameraSynthesis
 from tvtorch._training.photographs import PhotographSynthesis
 from tvtorch._training.run import Recipe, checkpoint_path, train
 from tvtorch._training.synthesis import Synthesis
+from tvtorch.priors import Filters
+from tvtorch.priors._reading import NAMES
 
 _DEFAULTS = {
     "tv": {"steps": 600, "batch": 4, "crop": 128, "rate": 0.05, "noise_std": [0.01]},
     "net": {"steps": 13_000, "batch": 2, "crop": 96, "rate": 0.005, "noise_std": [0.002, 0.05]},
+    "filters": {"steps": 1500, "batch": 2, "crop": 64, "rate": 0.04, "noise_std": [0.002, 0.08]},
 }
-_LAYER_OPTIONS = ("iterations", "gamma", "rho", "learn", "per_iteration", "tv", "backward")
+_KINDS = {"tv": "TVDeconv", "net": "DeconvNet", "filters": "Filters"}
+# The packaged filters: how many, their side, and how many share a norm.
+_FILTERS = {"count": 16, "size": 5, "group": 2}
+_LAYER_OPTIONS = ("prior", "iterations", "gamma", "rho", "learn", "per_iteration", "tv", "backward")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, help="sharp images, whose floats are in [0, 1]")
     add("-o", "--output", type=Path, required=True, help="the weights file")
-    add("--method", choices=_DEFAULTS, default="tv", help="TVDeconv (the default) or DeconvNet")
+    add(
+        "--method",
+        choices=_DEFAULTS,
+        default="tv",
+        help="a layer (the default), DeconvNet, or the filters of a prior",
+    )
     add("--init", metavar="FILE", help="start from this weights file, or from 'pretrained'")
     add("--overwrite", action="store_true", help="replace an output, or a run of another recipe")
     add = parser.add_argument_group("data").add_argument
@@ -51,11 +63,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--width", type=int, help="of a new network, or to which --init's is widened")
     add("--camera", action="store_true", help="train on a camera's errors, as deblur meets them")
     add("--correctors", action="store_true", help="train only what corrects a wrong kernel")
-    add = parser.add_argument_group("the TV layer").add_argument
+    add("--sensors", action="store_true", help="train the networks for any camera, on random ones")
+    add = parser.add_argument_group("the layer").add_argument
+    add("--prior", choices=NAMES, help="default: tv")
     add("--iterations", type=int, help="default: 10")
     add("--gamma", type=float, help="the first value (default: learn a factor on the automatic)")
     add("--rho", type=float, help="likewise")
-    add("--learn", nargs="+", choices=("gamma", "rho", "relaxation", "blur"))
+    add("--learn", nargs="+", choices=("gamma", "rho", "relaxation", "blur", "prior"))
     add("--per-iteration", action="store_true", default=None)
     add("--tv", choices=("isotropic", "anisotropic"))
     add("--backward", choices=("unroll", "checkpoint", "implicit"))
@@ -95,6 +109,13 @@ def _recipe(options: argparse.Namespace) -> Recipe:
     noise = min(chosen.noise_std), max(chosen.noise_std)
     kind = PhotographSynthesis if options.camera else Synthesis
     synthesis = kind(chosen.crop, noise, kernel, flaws=options.method == "net")
+    if options.sensors or options.method == "filters":
+        if options.camera or options.correctors or kernel is not None:
+            raise ValueError(
+                "--sensors and --method filters draw cameras of their own. Leave --kernel, "
+                "--camera and --correctors out."
+            )
+        synthesis = CameraSynthesis(chosen.crop, noise, plain=options.method == "filters")
     return Recipe(
         synthesis,
         chosen.steps,
@@ -122,6 +143,7 @@ def _against_checkpoint(
         "--validation": recipe.validation,
         "folder of images": _digest(images),
     }
+    settings |= {"--sensors": True} if options.sensors else {}
     # These only start a run, so they may be left out when it resumes.
     first = {f"--{name}": v for name, v in solving.given(options, ("init", "gamma", "rho")).items()}
     if not path.exists():
@@ -132,7 +154,7 @@ def _against_checkpoint(
         old, held = settings | first, stored.state.get("blur.values")
         old |= {} if held is None or options.init else {"--kernel": _digest([held])}
     changed = [name for name, value in (settings | first).items() if old.get(name) != value]
-    if stored.layer != ("DeconvNet" if options.method == "net" else "TVDeconv"):
+    if stored.layer != _KINDS[options.method]:
         changed = ["--method"] * options.overwrite  # Without it, resuming names both layers.
     if changed and not options.overwrite:
         raise ValueError(
@@ -151,17 +173,26 @@ def _digest(tensors: list[Tensor]) -> str:
 
 def _layer(options: argparse.Namespace, recipe: Recipe) -> storage.Storable:
     chosen = solving.given(options, _LAYER_OPTIONS)
-    if chosen and (options.method == "net" or options.init):
+    if chosen and (options.method != "tv" or options.init):
         flag = next(iter(chosen)).replace("_", "-")
-        raise ValueError(f"--{flag} describes a new TV layer. Leave it out.")
+        raise ValueError(f"--{flag} describes a new layer of --method tv. Leave it out.")
     if options.method == "net":
-        net = _network(options, recipe.resume).to(memory_format=torch.channels_last)
+        net = _network(options, recipe.resume)
         if options.correctors:
             net._learn_correctors()
-        return net
-    for flag in ("width", "correctors", "camera"):
+        elif options.sensors:
+            net._learn_sensors()
+        elif net.sensors is not None:
+            net.sensors.requires_grad_(False)
+        return net.to(memory_format=torch.channels_last)
+    for flag in ("width", "correctors", "camera", "sensors"):
         if getattr(options, flag) is not None and getattr(options, flag) is not False:
             raise ValueError(f"--{flag} is for a DeconvNet. Add --method net, or leave it out.")
+    if options.method == "filters":
+        path = None if options.init == "pretrained" else options.init
+        return (
+            Filters.pretrained(path) if options.init else Filters(channels=3, **_FILTERS)
+        )._learn_rule()
     if options.init:
         return storage.load(options.init, tvtorch.TVDeconv)
     chosen.setdefault("iterations", 10)

@@ -17,3 +17,6 @@ EARLIER: dict[int, dict[str, bool]] = {
         "adapts_to_blur": False,
     },
 }
+
+# The functions of version 1 had rules of their own, which a pickled transform keeps.
+EARLIER_FUNCTIONS = {"fits_noise_to_blur": False, "adapts_to_blur": False, "ignores_spikes": False}

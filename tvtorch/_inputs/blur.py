@@ -62,6 +62,11 @@ class Camera(NamedTuple):
             warn_if_misread(self.kernel, self.ndim)
 
 
+def held(blur: Any, ndim: int | None) -> Any:
+    """The blur as a module holds it: a bare kernel in a `Kernel`, and anything else as it is."""
+    return blur if blur is None or callable(blur) or is_physics(blur) else Kernel(blur, ndim)
+
+
 def read_blur(
     blur: Any, ndim: int | None = None, boundary: str | None = None, usual_ndim: int = 2
 ) -> Camera:

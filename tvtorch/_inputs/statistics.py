@@ -33,6 +33,7 @@ class Statistics(NamedTuple):
     detail: Tensor  # The usual size of coarse features in a block.
     outliers: Tensor  # The share of pixels that impulse noise hit.
     confidence: Tensor  # The usual size of a weight that is not 0.
+    steepness: Tensor  # In the flattest blocks, the coarse band's power over the noise's.
 
 
 def rough_statistics(image: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
@@ -80,7 +81,7 @@ def measure(
     centred = values - mean
     scale = _contrast(_mean(centred.abs(), share), mean)
 
-    variance = detail = values.new_zeros(())
+    variance = detail = steepness = values.new_zeros(())
     if bands:
         coarse, middle, fine, count = _band_powers(centred / scale, sides)
         detail = _mean(root(coarse), share)
@@ -91,11 +92,11 @@ def measure(
                 lit = like(gains > 0, gains) * (1 if share is None else share)
                 variance = torch.minimum(variance, 1.5 * _typical(gains, lit, count) * mean)
         else:
-            variance = _typical(
-                whole(middle), _flattest(coarse, _trusted(values, middle, share)), count
-            )
+            flattest = _flattest(coarse, _trusted(values, middle, share))
+            variance = _typical(whole(middle), flattest, count)
+            steepness = divide(_mean(whole(coarse), flattest), variance)
     shape = (*image.shape[:-ndim], *[1] * ndim)
-    each = mean, scale, scale * root(variance), scale * detail, outliers, confidence
+    each = mean, scale, scale * root(variance), scale * detail, outliers, confidence, steepness
     return Statistics(*(value.expand(mean.shape).reshape(shape) for value in each))
 
 

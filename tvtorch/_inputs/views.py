@@ -13,10 +13,18 @@ from tvtorch._operators.kronecker import KroneckerBlur
 from tvtorch._operators.sampling import check_one_channel
 from tvtorch._tensors import cropped, last, like
 
-# The spectrum's estimate of the noise serves where the blocks' is so many times as high. Sensors
-# correlate their noise, which lowers the first, so a large image's flat blocks are trusted more.
-_LEEWAY, _LEEWAY_IF_LARGE, _LARGE = 1.05, 1.3, 200**2
-_FEWEST_SIDE = 16
+# The spectrum's estimate of the noise is raised so much: a low gamma costs more than a high.
+_LEEWAY = 1.05
+# Blocks of noise alone are no steeper than the first of these, even where a sensor correlates it,
+# which misleads the spectrum's estimate. Blocks as steep as the second hold some of the scene.
+_FLAT, _STEEP = 2.5, 5.0
+# Those hold for a crop of this side. A larger image has flatter blocks to choose from, so its
+# blocks are doubted less, and beyond so many crops not at all, unless the kernel spreads all over.
+_CROP, _MOST_CROPS = 96, 12
+# The edge of a clipped part is not blurred, so the fit fails from this share of such pixels on.
+_MOST_CLIPPED = 0.1
+# A smaller image has too few frequencies for a fit.
+_FEWEST_SIDE = 24
 
 
 def solution_shape(camera: Camera, y: Tensor, start: tuple[int, ...] | None) -> tuple[int, ...]:
@@ -95,7 +103,9 @@ def with_spectral_noise(
 ) -> Statistics:
     """Blocks take fine texture for noise, where the blur's spectrum can tell the two apart."""
     ndim = len(periods)
-    if min(image.shape[-2:][-ndim:]) < _FEWEST_SIDE:
+    size = max(image.shape[-ndim:].numel() / _CROP**2, 1)
+    size = 1 if max(periods) > 1 or kernel.shape[-ndim:].numel() > size * _CROP**2 / 3 else size
+    if min(image.shape[-2:][-ndim:]) < _FEWEST_SIDE or size > _MOST_CROPS:
         return found
     share: Tensor | float = 1.0
     if weights is not None:
@@ -106,6 +116,16 @@ def with_spectral_noise(
             valid.mean(last(ndim), keepdim=True),
         )
         share = share.clamp_min(1e-3)
-    leeway = _LEEWAY if image.shape[-ndim:].numel() < _LARGE else _LEEWAY_IF_LARGE
-    noise = spectral_noise(image, kernel, periods) * leeway / share**0.5
-    return found._replace(noise=found.noise.minimum(noise))
+    noise = spectral_noise(image, kernel, periods) * _LEEWAY / share**0.5
+    doubt = ((found.steepness / size - _FLAT) / (_STEEP - _FLAT)).clamp(0, 1)
+    # Sampling folds the scene into the blocks' band, where it looks as flat as noise.
+    doubt = (doubt if max(periods) == 1 else 1) * _unclipped(image, ndim)
+    return found._replace(noise=found.noise.lerp(found.noise.minimum(noise), doubt))
+
+
+def _unclipped(image: Tensor, ndim: int) -> Tensor:
+    """From 1 to 0, as more pixels have the greatest or the least value."""
+    steps = [slice(None, None, side // 48 + 1) for side in image.shape[-ndim:]]
+    sample, axes = like(image.detach()[(..., *steps)], image), last(ndim)
+    ends = (sample == sample.amax(axes, keepdim=True)) | (sample == sample.amin(axes, keepdim=True))
+    return (2 - 2 * like(ends, image).mean(axes, keepdim=True) / _MOST_CLIPPED).clamp(0, 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tvtorch._admm.monitor import LoopOptions
-from tvtorch._operators.composite import is_physics
+from tvtorch._inputs.blur import held
 from tvtorch._operators.factors import Factor
 from tvtorch._operators.kernel import Kernel, hold
 from tvtorch._tensors import as_tensor, check_choice, check_count, check_range, like
@@ -83,9 +83,7 @@ class SolverLayer(nn.Module):
 
     def _hold_blur(self, blur: Any, ndim: int | None) -> None:
         """To learn an operator of fixed tensors, the layer takes a copy and leaves the caller's."""
-        self.blur = (
-            blur if blur is None or callable(blur) or is_physics(blur) else Kernel(blur, ndim)
-        )
+        self.blur = held(blur, ndim)
         if "blur" not in self.learn:
             return
         if not isinstance(self.blur, nn.Module):

@@ -3,29 +3,32 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from tvtorch._admm.monitor import LoopOptions
 from tvtorch._backends import thrift
 from tvtorch._files import PathLike
+from tvtorch._inputs.blur import Camera, read_blur
 from tvtorch._inputs.checks import check_values, fit_per_image
-from tvtorch._inputs.containers import accept_image
+from tvtorch._inputs.containers import Container, accept_image
 from tvtorch._inputs.statistics import measure
 from tvtorch._inputs.tiles import Tile, blended, check_tile, tiles
 from tvtorch._layers import storage
+from tvtorch._net import any_camera
 from tvtorch._net.corrector import Corrector
 from tvtorch._net.graphics import is_mostly_flat
+from tvtorch._net.sensors import SensorNet
 from tvtorch._net.stages import DESCRIPTORS, restore_planes
 from tvtorch._net.unet import CONDITION, PriorNetwork
 from tvtorch._operators.color import from_opponent, to_opponent
-from tvtorch._operators.convolution import Convolution
-from tvtorch._operators.diagnosis import warn_if_misread
-from tvtorch._operators.kernel import check_kernel, fitted, kernel_ndim
+from tvtorch._operators.kernel import fitted
 from tvtorch._tensors import (
-    as_tensor,
+    callers_precision,
+    check_choice,
     check_count,
     check_range,
     full_precision,
@@ -33,13 +36,19 @@ from tvtorch._tensors import (
     readable,
     untraced_by_old_dynamo,
 )
+from tvtorch._tv.accept import Call, accept
+from tvtorch._tv.options import TVOptions
+from tvtorch._tv.rules import rules_of
+from tvtorch._tv.task import Given
 from tvtorch._types import (
     Array,
+    BlurLike,
     ImageT,
     Scalar,
     TileSize,
 )
 from tvtorch._warnings import warn
+from tvtorch.priors._norms import NORMS
 
 _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
 # The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
@@ -51,7 +60,7 @@ _WIDEST_KERNEL = 55
 class DeconvNet(storage.Storable):
     """Unrolled ADMM under the unknown boundary, with a small CNN for the prior of each stage.
 
-    One model serves any kernel, any image size and any units. `pretrained` gives it with weights.
+    One model serves any camera, any image size and any units. `pretrained` gives it with weights.
     It is sharper than `deconvolve` on photographs, and may invent plausible texture.
 
     Args:
@@ -75,9 +84,14 @@ class DeconvNet(storage.Storable):
         )
         self.priors = nn.ModuleList(PriorNetwork(width) for _ in range(stages))
         self.correctors = nn.ModuleDict()
+        self.sensors: SensorNet | None = None
         self.log_rho = nn.Linear(CONDITION, stages)
         for parameter in self.log_rho.parameters():
             nn.init.zeros_(parameter)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have no networks for other cameras."""
+        super().__setstate__(state if "sensors" in state["_modules"] else {"sensors": None} | state)
 
     @classmethod
     def pretrained(cls, path: PathLike | None = None) -> "DeconvNet":
@@ -88,37 +102,76 @@ class DeconvNet(storage.Storable):
     def forward(
         self,
         image: ImageT,
-        blur: Array | Convolution,
+        blur: BlurLike | None = None,
         *,
         noise_std: Scalar | None = None,
+        noise: Literal["gaussian", "poisson"] = "gaussian",
+        weights: Array | None = None,
         channel_axis: int | None = None,
         tile: TileSize | None = None,
         correct_kernel: bool = True,
     ) -> ImageT:
-        """Restore ``(..., H, W)`` images. Three channels under one kernel are taken as RGB.
+        """Restore ``(..., H, W)`` images. Three channels are taken as RGB.
 
-        The options are those of `deconvolve`. In evaluation mode on the CPU, where reading values
-        stalls nothing, it rejects NaN, and warns of noise outside its trained range.
+        ``blur`` is a kernel, any operator that `deconvolve` takes, or None to remove only noise.
+        The options are those of `deconvolve`, and the surroundings of a kernel are always unknown.
+        In evaluation mode on the CPU, where reading values stalls nothing, it rejects NaN, and
+        warns of noise outside its trained range.
 
-        The packaged network corrects small errors of the kernel from the image. Where the kernel
-        is exact, as in a simulation, ``correct_kernel=False`` is a little sharper on dense texture.
+        Given one kernel, Gaussian noise and no weights, the packaged network corrects small errors
+        of the kernel from the image. Where the kernel is exact, as in a simulation,
+        ``correct_kernel=False`` is a little sharper on dense texture.
         """
         check_tile(tile)
-        kernel = _planar_kernel(blur)
+        check_choice("noise", noise, ("gaussian", "poisson"))
+        camera = _planar_camera(blur)
         container = accept_image(image, channel_axis)
-        y = container.filled("DeconvNet")
-        noise = container.beside("noise_std", noise_std)
+        y, kernel = container.tensor, camera.kernel
         checking = not self.training and y.device.type == "cpu" and readable(y)
-        if checking:
-            check_values(y)
-            check_kernel(kernel, 2)
-            warn_if_misread(kernel, 2)
-            check_range("noise_std", noise, zero=True)
+        masked = container.valid is not None and self.sensors is not None
+        one_kernel = kernel is not None and noise == "gaussian" and weights is None and not masked
         # The network amplifies rounding, so a stored one has to take the same path on every call.
         with container.recording(), thrift.job(math.inf):
-            return container.wrap(
-                self._restore_tiles(y, kernel, noise, tile, correct_kernel, checking)
-            )
+            if one_kernel and kernel is not None:
+                y, level = container.filled("DeconvNet"), container.beside("noise_std", noise_std)
+                if checking:
+                    check_values(y)
+                    camera.check()
+                    check_range("noise_std", level, zero=True)
+                x = self._restore_tiles(y, kernel, level, tile, correct_kernel, checking)
+            else:
+                given = Given(weights, noise_std)
+                x = self._restore_any(
+                    container, camera, TVOptions(noise=noise, tile=tile), given, checking
+                )
+            return container.wrap(self._with_idle_parts(x, one_kernel))
+
+    def _restore_any(
+        self, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
+    ) -> Tensor:
+        y = container.tensor
+        if camera.views and camera.views[0].blur is None and camera.operator is None:
+            camera = read_blur(like(1.0, y).view(1, 1))
+        camera = camera._replace(boundary="unknown") if camera.views else camera
+        rules = rules_of(any_camera.RULES)._replace(keeps_light=False)
+        call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, checking)
+        precision = callers_precision(y)
+        with full_precision(y):
+            task = accept(call, colors_together=True).task._replace(precision=precision)
+            x, sigma = any_camera.restore_any(task, self)
+        if checking and sigma.max() > any_camera.MOST_NOISE:
+            _warn_of("The noise is very strong for the image's contrast")
+        return x
+
+    def _with_idle_parts(self, x: Tensor, one_kernel: bool) -> Tensor:
+        """The networks that did not serve stay in the graph, since DDP waits for every gradient."""
+        if self.sensors is None or not (self.training and torch.is_grad_enabled()):
+            return x
+        named = self.named_parameters()
+        idle = [
+            p for name, p in named if name.startswith("sensors.") == one_kernel and p.requires_grad
+        ]
+        return x + 0 * like(torch.cat([p.flatten()[:1] for p in idle]), x).sum() if idle else x
 
     def _restore_tiles(
         self,
@@ -176,6 +229,7 @@ class DeconvNet(storage.Storable):
             for name, layer in model.named_modules():
                 if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
                     _resize(self.get_submodule(name), layer)
+            self._place_sensors(state.get(f"{prefix}sensors.{keys[0]}"))
             stages = range(self.stages)
             self._place_correctors(
                 [i for i in stages if f"{prefix}correctors.{i}.log_reach" in state]
@@ -188,6 +242,25 @@ class DeconvNet(storage.Storable):
         self.correctors.clear()
         for key in map(str, stages):
             self.correctors[key] = present.get(key) or Corrector().to(self.log_rho.weight)
+
+    def _place_sensors(self, fine: Tensor | None) -> None:
+        """Have networks for other cameras as wide as these filters, or none."""
+        if fine is None:
+            self.sensors = None
+        elif (
+            self.sensors is None
+            or self.sensors.get_parameter("priors.0.fine.weight").shape != fine.shape
+        ):
+            with torch.random.fork_rng(devices=[]):
+                self.sensors = SensorNet(self.stages, len(fine)).to(self.log_rho.weight)
+
+    def _learn_sensors(self) -> None:
+        """Make those the only parts that learn. If there are none, they start from the others."""
+        if self.sensors is None:
+            self.sensors = SensorNet(self.stages, self.width).to(self.log_rho.weight)
+            self.sensors.inherit(self)
+        self.requires_grad_(False)
+        self.sensors.requires_grad_()
 
     def _learn_correctors(self) -> None:
         """Make them the only parts that learn: one half way, and one before the last solve."""
@@ -202,7 +275,7 @@ class DeconvNet(storage.Storable):
         for mine, theirs in zip(self.priors, wide.priors, strict=True):
             assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
             theirs.inherit(mine)
-        wide.log_rho, wide.correctors = self.log_rho, self.correctors
+        wide.log_rho, wide.correctors, wide.sensors = self.log_rho, self.correctors, self.sensors
         state = self.embedding.state_dict()
         state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
         wide.embedding.load_state_dict(state)
@@ -243,17 +316,14 @@ def _resize(layer: nn.Module, model: nn.Module) -> None:
             setattr(layer, size, getattr(model, size))
 
 
-def _planar_kernel(blur: Any) -> Tensor:
-    if callable(blur) and not isinstance(blur, Convolution):
-        raise ValueError("DeconvNet takes a kernel. For an operator, use tvtorch.deconvolve.")
-    kernel = blur.kernel if isinstance(blur, Convolution) else as_tensor(blur, "kernel")
-    ndim = blur.ndim if isinstance(blur, Convolution) else None
-    if (ndim is None and kernel.ndim == 3) or kernel_ndim(kernel, ndim) != 2:
+def _planar_camera(blur: Any) -> Camera:
+    camera = None if getattr(blur, "ndim", 2) == 3 else read_blur(blur)
+    if camera is None or camera.ndim != 2:
         raise ValueError(
-            f"kernel has shape {tuple(kernel.shape)}, and DeconvNet takes (h, w) or (B, C, h, w). "
-            "For volumes and signals, use tvtorch.deconvolve."
+            "The blur does not have two axes, and DeconvNet takes kernels of shape (h, w) or "
+            "(B, C, h, w). For volumes and signals, use tvtorch.deconvolve."
         )
-    return kernel
+    return camera
 
 
 def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -275,4 +345,8 @@ def _warn_if_untrained(sigma: Tensor, kernel: Tensor) -> None:
         cause = "The image has almost no noise"
     else:
         return
+    _warn_of(cause)
+
+
+def _warn_of(cause: str) -> None:
     warn(f"{cause}, which is outside DeconvNet's training. tvtorch.deconvolve may do better.")

@@ -13,7 +13,7 @@ from tvtorch._operators.differences import Differences
 from tvtorch._tensors import like
 
 THRESHOLD = 0.05
-_OFFSET = 0.2
+OFFSET = 0.2
 
 # From 4 input channels, the condition and the features so far: 3 channels and the new features.
 Network = Callable[[Tensor, Tensor, State], tuple[Tensor, State]]
@@ -54,7 +54,7 @@ class Prior:
         slopes, offsets = D(x), offsets.transpose(0, 1)[:, :, None]
         q = D.counted(slopes) + u
         share = THRESHOLD * (q.square().sum(0) + THRESHOLD**2).rsqrt() * gate
-        after = D.counted((share * q).addcmul(offsets, _OFFSET * self.unit))
+        after = D.counted((share * q).addcmul(offsets, OFFSET * self.unit))
         return after, (slopes + u).sub(after, alpha=2)
 
 
@@ -65,5 +65,5 @@ class FusedPrior(Prior):
         return choice.kernels(KERNELS).observe(x, u, self.unit, self.seen)
 
     def shrink(self, x: Tensor, u: Tensor, gate: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        step = _OFFSET * self.unit
+        step = OFFSET * self.unit
         return choice.kernels(KERNELS).shrink(x, u, gate, offsets, step, THRESHOLD)

@@ -65,7 +65,9 @@ def restore_planes(
 
     blurred = solve(warm.rhs_parts, warm.x)[1][1]
     misfit = _residual_powers((y - blurred) * seen / sigma, math.prod(frame.image), kernel, rho)
-    condition = embed(torch.cat([_describe(kernel, sigma, rho), misfit], 1))
+    condition = embed(
+        torch.cat([describe(power(transfer(kernel, (64, 64))), sigma, rho), misfit], 1)
+    )
     factors = like(penalties(condition), y).exp()[..., None, None, None].unbind(1)
     data, unit = factory.data("gaussian", y, seen), 0.1 * (sigma / 0.01) ** 0.4
     iterate = Iterate(
@@ -97,10 +99,10 @@ def _frame(y: Tensor, kernel: Tensor) -> Frame:
     return Frame(image, shape, origin, shape)
 
 
-def _describe(kernel: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
-    """Six numbers on each problem: the noise, and which frequencies the blur lets through."""
-    side = 64
-    passed = _passband(kernel, rho, (side, side))
+def describe(gain: Tensor, sigma: Tensor, rho: Tensor) -> Tensor:
+    """Six numbers on each problem: the noise, and which frequencies ``|K|²`` lets through."""
+    side = gain.shape[-2]
+    passed = gain / (gain + rho * laplacian(rho, (side, side), (1, 1)))
     angles = like(torch.arange(side, device=sigma.device), sigma) * (2 * math.pi / side)
     down, across = angles[:, None], angles[: side // 2 + 1]
     waves = [(a * down + b * across).cos() for a, b in ((0, 0), (1, 0), (0, 1), (1, 1), (1, -1))]

@@ -22,15 +22,15 @@ class Conv3x3(nn.Conv2d):
 class PriorNetwork(nn.Module):
     """A small U-Net at half and quarter resolution, whose features go on to the next stage."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, inputs: int = 4, outputs: int = 3) -> None:
         super().__init__()
-        self.enter = nn.Conv2d(4, width, 4, stride=2, padding=1)
+        self.enter = nn.Conv2d(inputs, width, 4, stride=2, padding=1)
         self.fine = Conv3x3(width, width)
         self.down = nn.Conv2d(width, 2 * width, 2, stride=2)
         self.coarse = Conv3x3(2 * width, 2 * width)
         self.coarser = Conv3x3(2 * width, 2 * width)
         self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2)
-        self.head = Conv3x3(width, 3 * 4)
+        self.head = Conv3x3(width, outputs * 4)
         self.shifts = nn.Linear(CONDITION, 3 * width)
         # So an untrained stage is close to a TV iteration.
         for parameter in (*self.head.parameters(), *self.shifts.parameters()):

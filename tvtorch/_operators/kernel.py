@@ -21,8 +21,8 @@ def kernel_ndim(kernel: Tensor, ndim: int | None) -> int:
     if ndim is None and kernel.ndim == 3:
         raise ValueError(
             f"kernel has shape {shape}, which could be a volume, or a kernel for each sample or "
-            "channel. Pass ndim=3 for a volume, kernel[:, None] for samples, or kernel[None] or "
-            "ndim=2 for channels."
+            "channel. For one kernel a sample, give kernel[:, None]. For a volume or for channels, "
+            "pass ndim=3 or ndim=2."
         )
     if ndim is None:
         return kernel.ndim if kernel.ndim < 3 else kernel.ndim - 2

@@ -16,12 +16,17 @@ from tvtorch._files import remove_partials
 from tvtorch._layers import storage
 from tvtorch._layers.base import SolverLayer
 from tvtorch._processes import joined
+from tvtorch._training.cameras import Capture, Captures
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis
+from tvtorch._tv.functions import deconvolve, denoise
+from tvtorch.priors import Filters
 
 _VALIDATION_PAIRS = 32
 # The weights that are kept are a running mean over about this share of the steps so far.
 _AVERAGED_SHARE = 0.01
+# Filters come near their minimum in the first so many iterations, and learn from the next.
+_UNTRACKED, _TRACKED = 14, 10
 
 
 @dataclass(frozen=True)
@@ -157,8 +162,10 @@ class _Trainer:
             # Its score is of easier pairs than these, and might never be beaten.
             self.best = self.validate(pairs)
 
-    def _errors(self, layer: nn.Module, pair: Pair) -> Tensor:
+    def _errors(self, layer: nn.Module, pair: Pair | Captures) -> Tensor:
         """Each image's mean squared error."""
+        if isinstance(pair, Captures):
+            return torch.stack([self._error(layer, capture) for capture in pair.each])
         sharp, blurred, kernel, noise_std = (part.to(self.parameters[0].device) for part in pair)
         arguments: dict[str, Any] = {"blur": kernel, "noise_std": noise_std}
         if isinstance(layer, SolverLayer):
@@ -166,12 +173,29 @@ class _Trainer:
             arguments = {"blur": kernel} if self.recipe.synthesis.kernel is None else {}
         return (layer(blurred, **arguments) - sharp).square().mean((1, 2, 3))
 
+    def _error(self, layer: nn.Module, capture: Capture) -> Tensor:
+        device = self.parameters[0].device
+        options = {n: v.to(device) if hasattr(v, "to") else v for n, v in capture.options.items()}
+        measured, sharp = capture.measured.to(device), capture.sharp.to(device)
+        if isinstance(layer, Filters):
+            return (_minimum(layer, measured, options) - sharp).square().mean()
+        return (layer(measured, **options) - sharp).square().mean()
+
     def _check_finite(self, values: Tensor) -> None:
         if not values.isfinite().all():
             raise ValueError(
                 f"The loss or its gradient is NaN or infinite at step {self.step + 1}. The last "
                 "checkpoint, if any, is whole. Run again with a lower --rate."
             )
+
+
+def _minimum(filters: Filters, measured: Tensor, options: dict[str, Any]) -> Tensor:
+    """Nearly the minimum under the filters. Only the last iterations carry gradients."""
+    solve: Any = denoise if options["blur"] is None else deconvolve
+    options = {name: value for name, value in options.items() if value is not None}
+    with torch.no_grad():
+        _, info = solve(measured, prior=filters, iterations=_UNTRACKED, return_info=True, **options)
+    return solve(measured, prior=filters, iterations=_TRACKED, start=info, **options)
 
 
 def _split(images: Sequence[Tensor], share: float) -> tuple[Sequence[Tensor], Sequence[Tensor]]:

@@ -1,4 +1,4 @@
-"""Sharp grey scenes: crops of the user's images, some with generated shapes on them."""
+"""Sharp scenes: crops of the user's images, some with generated shapes on them."""
 
 import math
 import string
@@ -41,6 +41,25 @@ def random_color_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) ->
     scene = max(patches, key=lambda patch: float((patch - patch.mean(0)).diff().square().mean()))
     scene = F.interpolate(scene[None], (crop, crop), mode="bicubic", antialias=True)[0]
     return scene[torch.randperm(3, generator=sampler.generator) % len(scene)]
+
+
+def random_photograph(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tensor:
+    """A ``(3, crop, crop)`` crop. Some are reduced or made vivid, since JPEG dulls colours."""
+    zoom = 1.0 if sampler.chance(0.5) else sampler.log_uniform(1.05, 2.2)
+    patches = [_crop(images, round(crop * zoom), sampler)[:3] for _ in range(2)]
+    scene = max(patches, key=lambda patch: _edge_strength(patch.mean(0))).expand(3, -1, -1)
+    if scene.shape[-1] != crop:
+        scene = F.interpolate(scene[None], (crop, crop), mode="bicubic", antialias=True)[0]
+    if sampler.chance(0.3):
+        grey = scene.mean(0)
+        scene = scene[torch.randperm(3, generator=sampler.generator)]
+        scene = grey.lerp(scene, sampler.uniform(1, 2.5)) * (0.25 * sampler.normal(3, 1, 1)).exp()
+    if sampler.chance(0.15):
+        # The same shapes in each channel, in a colour of their own.
+        drawn = _with_shapes(scene.mean(0), sampler) - scene.mean(0)
+        scene = scene + drawn * (1 + 0.6 * sampler.chance(0.7) * sampler.normal(3, 1, 1))
+    scene = scene.rot90(sampler.integer(0, 3), (1, 2))
+    return (scene.mT if sampler.chance(0.5) else scene).clamp(0, 1).contiguous()
 
 
 def random_graphic(crop: int, sampler: Sampler) -> Tensor:

@@ -76,8 +76,8 @@ def _tells_ndim(camera: Camera) -> bool:
     return camera.ndim != 2 or (bool(camera.views) and camera.views[0].blur is not None)
 
 
-def accept(call: Call) -> Accepted:
-    """Shapes are always checked."""
+def accept(call: Call, colors_together: bool = False) -> Accepted:
+    """Shapes are always checked. With ``colors_together``, TV couples the channels of RGB."""
     container, camera, prior, options, loop, given, rules, check = call
     y, ndim, extremes = container.tensor, camera.ndim, None
     if isinstance(given.background, str):
@@ -107,6 +107,8 @@ def accept(call: Call) -> Accepted:
     shape = tuple(start.shape) if isinstance(start, Tensor) else None
     blur = describe(camera, y, Wishes(rules, check, mirrors, quadratic, tiled, shape))
     x = blank(blur.shape, y)
+    if colors_together and x.shape[-ndim - 1 : -ndim] == (3,):
+        options = replace(options, tv="color")
     check_shape(x, ndim, ndim + (options.tv == "color"))
     loop, given = (
         container.with_callback(loop),
@@ -119,7 +121,7 @@ def accept(call: Call) -> Accepted:
     task = with_parameters(task, container, start, check)
 
     untouched = None
-    if check and not given.gamma.values:
+    if check and rules.ignores_spikes and not given.gamma.values:
         task, untouched = ignoring_spikes(
             task, camera.views[0].sampling.cell if camera.views else 1
         )

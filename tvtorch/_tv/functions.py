@@ -8,6 +8,7 @@ from tvtorch._admm.monitor import Info, LoopOptions
 from tvtorch._tv.accept import Call, unwrap
 from tvtorch._tv.lazy import is_lazy, restore_lazily
 from tvtorch._tv.options import TVOptions
+from tvtorch._tv.rules import function_rules
 from tvtorch._tv.solver import restore
 from tvtorch._tv.task import Given, Schedule
 from tvtorch._types import (
@@ -248,4 +249,4 @@ def _restore(
     if is_lazy(image):
         return restore_lazily(image, blur, read, options, loop, given, channel_axis)
     container, camera = unwrap(image, blur, channel_axis, options)
-    return restore(Call(container, camera, read, options, loop, given))
+    return restore(Call(container, camera, read, options, loop, given, function_rules()))

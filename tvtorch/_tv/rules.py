@@ -1,8 +1,13 @@
 """The version of the automatic rules. A change to a rule that alters a result needs a new one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
-from tvtorch._compat.rules import EARLIER
+import torch
+
+from tvtorch._compat.rules import EARLIER, EARLIER_FUNCTIONS, UNSTATED
 
 VERSION = 2
 
@@ -17,6 +22,26 @@ class Rules(NamedTuple):
     takes_read_noise: bool = True  # Counts below 0 show read noise.
     fits_noise_to_blur: bool = True  # The noise is also measured in the spectrum.
     adapts_to_blur: bool = True  # A function's gain and mixing count, and so does a huge kernel.
+    ignores_spikes: bool = True  # A function gives hot pixels no weight.
+
+
+_of_functions: ContextVar[Rules | None] = ContextVar("rules", default=None)
+
+
+def function_rules() -> Rules:
+    return (None if torch.compiler.is_compiling() else _of_functions.get()) or Rules()
+
+
+@contextmanager
+def functions_as_of(version: int) -> Iterator[None]:
+    """Have the functions in this thread follow the rules of a stored transform."""
+    token = _of_functions.set(
+        Rules(**EARLIER_FUNCTIONS) if version == UNSTATED else rules_of(version)
+    )
+    try:
+        yield
+    finally:
+        _of_functions.reset(token)
 
 
 def rules_of(version: int) -> Rules:

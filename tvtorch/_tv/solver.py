@@ -52,7 +52,7 @@ def restore(call: Call) -> Any:
 
 def solve(task: Task) -> tuple[Tensor, Info | None]:
     task = calibrate(with_piloted_noise(task))
-    loop, parts, count = task.loop, _tiles(task), task.iterations
+    loop, parts, count = task.loop, tiles_of(task), task.iterations
     batch, ndim, start = task.shape[: -task.ndim], task.blur.ndim, task.given.start
     saves = loop.return_info and (task.options.tile is None or task.image.numel() <= _MOST_SAVED)
     histories: list[Any] = []
@@ -82,7 +82,7 @@ def solve(task: Task) -> tuple[Tensor, Info | None]:
             sums[(slice(None), *own[:-ndim])] += light_sums(part, to_blurred(outcome.x), restored)
         return restored
 
-    recording = nullcontext() if _needs_gradients(task) else torch.no_grad()
+    recording = nullcontext() if needs_gradients(task) else torch.no_grad()
     with recording, loop.bar(count * len(parts)) as tick:
         x, gain = blended(parts, solve_tile), None
         if sums is not None:
@@ -130,7 +130,7 @@ def _joined(infos: Sequence[Any], batch: torch.Size) -> Info:
     )
 
 
-def _needs_gradients(task: Task) -> bool:
+def needs_gradients(task: Task) -> bool:
     if not torch.is_grad_enabled():
         return False
     found, given = task.parameters, [task.weights, task.given.start]
@@ -140,7 +140,7 @@ def _needs_gradients(task: Task) -> bool:
     return learned or may_need_gradients(tensors + found.gamma + found.rho + found.relaxation)
 
 
-def _tiles(task: Task) -> list[Tile]:
+def tiles_of(task: Task, margin: int = 16) -> list[Tile]:
     blur, size, start = task.blur, task.options.tile, task.given.start
     if size is not None and not blur.local:
         raise ValueError(
@@ -163,4 +163,4 @@ def _tiles(task: Task) -> list[Tile]:
     taps, wrap = blur.taps, any([variant.wraps for variant in blur.variants])
     if blur.variants:
         taps = tuple(max([variant.taps[axis] for variant in blur.variants]) for axis in (0, 1))
-    return tiles(task.shape, taps, size, task.ndim, group=group, wrap=wrap)
+    return tiles(task.shape, taps, size, task.ndim, group=group, margin=margin, wrap=wrap)

@@ -22,9 +22,9 @@ from tvtorch._tensors import check_count, like, may_need_gradients
 from tvtorch.priors._base import Evidence, Prior, Setting
 
 _WEIGHTS = Path(__file__).with_name("filters.safetensors")
-# A step of 1 in a parameter moves a filter's taps by this much, so that the learning rate which
-# suits the logarithms suits them too.
-_TAP_RATE = 0.15
+# A step of 1 in a parameter moves a tap or an exponent by this much, so that the learning rate
+# which suits the logarithms suits them too.
+_TAP_RATE, _EXPONENT_RATE = 0.15, 0.2
 # The untrained prior is about as strong as TV, with a sharper corner than the noise could show.
 _THRESHOLD, _KNEE = 0.35, 0.002
 # Colour differences are smoother than brightness, and start with so many times its weight.
@@ -97,6 +97,11 @@ class Filters(storage.Storable):
         taps = like(self.taps, self.taps).flatten(1) * _TAP_RATE
         return (taps - taps.mean(1, keepdim=True)).view(self.taps.shape)
 
+    def _learn_rule(self) -> "Filters":
+        """Let the automatic gamma learn too, which takes many noise levels and cameras."""
+        self.exponents = nn.Parameter(self.exponents.detach())
+        return self
+
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self._config().items())
 
@@ -119,7 +124,9 @@ class FilterPrior(Prior):
         )
 
     def gamma(self, evidence: Evidence) -> Tensor:
-        noise, sharp, sampled = like(self.filters.exponents, evidence.sigma).unbind()
+        noise, sharp, sampled = (
+            _EXPONENT_RATE * like(self.filters.exponents, evidence.sigma)
+        ).unbind()
         sharpness = 1.0 if evidence.sharpness is None else evidence.sharpness
         factor = (evidence.sigma / 0.01) ** noise * (sharpness / 0.18) ** sharp
         return evidence.tv_gamma * factor * evidence.samples**sampled

@@ -1,0 +1,190 @@
+"""`DeconvNet`'s iterations for any camera: `deconvolve`'s data term, with a learned prior.
+
+Trained weights depend on every constant here, and on the version of the automatic rules.
+"""
+
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch._admm.loop import Iterate, Stage, State, finish, run
+from tvtorch._admm.solves.choice import SplitTerm, choose_solve
+from tvtorch._inputs.tiles import Tile, blended
+from tvtorch._net.prior import OFFSET, THRESHOLD
+from tvtorch._net.sensors import EachPlane, SensorNet
+from tvtorch._net.stages import describe
+from tvtorch._operators.color import from_opponent, to_opponent
+from tvtorch._operators.differences import Differences
+from tvtorch._operators.spectra import power, transfer
+from tvtorch._tensors import last, like
+from tvtorch._tv.build import build
+from tvtorch._tv.calibration import calibrate
+from tvtorch._tv.solver import needs_gradients, tiles_of
+from tvtorch._tv.task import Task
+
+RULES = 2
+# TV iterations fill in the margin and the pixels between samples, at little cost.
+_WARM_UP = 16
+# After each network, so many solves and data steps bring x near the fit to its output.
+_SOLVES, _RELAXATION = 3, 1.6
+# The data term's penalty at a noise of 0.01. Unseen pixels follow the prior faster under a low one.
+_PENALTY, _PENALTY_IF_SAMPLED = 0.25, 0.1
+# The noise that the networks have seen, relative to the contrast of a usual photograph in [0, 1].
+LEAST_NOISE, MOST_NOISE = 0.0015, 0.2
+_SPECTRUM = 64
+
+
+def restore_any(task: Task, net: Any, tile_margin: int = 32) -> tuple[Tensor, Tensor]:
+    """The result, and the noise level relative to the contrast."""
+    task = calibrate(task)
+    parameters = task.parameters
+    sigma = parameters.reported["noise_std"] / parameters.scale
+    sigma = sigma.expand(*task.shape[: -task.ndim], *[1] * task.ndim)
+    usable = sigma.clamp(LEAST_NOISE, MOST_NOISE)
+    usual = _PENALTY_IF_SAMPLED if task.blur.periods else _PENALTY
+    penalty = (usual * (usable.detach() / 0.01) ** 0.7).clamp_max(1)
+    task = task._replace(calibrated=parameters._replace(penalty=penalty))
+
+    def solve(tile: Tile) -> Tensor:
+        return _restore_tile(task.cut(tile), tile.cut(usable), net)
+
+    return blended(tiles_of(task, tile_margin), solve), sigma
+
+
+def _restore_tile(task: Task, sigma: Tensor, net: Any) -> Tensor:
+    # Unless the data need gradients, the warm-up takes the faster steps that have no backward.
+    tracked = needs_gradients(task) or not torch.is_grad_enabled()
+    with nullcontext() if tracked else torch.no_grad():
+        problem, _, to_image, _ = build(task)
+        warm = run(problem.stages(_WARM_UP), problem.begin(problem.steps.frame))
+        dual = problem.terms[0][0].split.dual(warm.states[0])
+    if not tracked:
+        saved, (problem, _, to_image, _) = problem.saved(warm, _WARM_UP), build(task)
+        warm = problem.resumed(saved)
+
+    steps, (variation, data) = problem.steps, problem.terms[0]
+    x, samples = warm.x, task.blur.samples
+    planes = 3 if task.options.tv == "color" else 1
+    networks: SensorNet | EachPlane = net.sensors or EachPlane(net, planes)
+    sigma = sigma.expand(*x.shape[:-2], 1, 1).reshape(-1, planes, 1, 1)[:, :1]
+    pooled = sigma / math.sqrt(samples)  # The noise of one sample a pixel that would tell as much.
+    rho = 0.02 * (pooled / 0.01) ** 1.45
+    with task.precision():
+        condition = networks.condition(_descriptors(task, x, pooled, rho, planes))
+        factors = like(networks.log_rho(condition), x).exp()[..., None, None, None].unbind(1)
+
+    def per_image(value: Tensor) -> Tensor:
+        return value.expand(-1, planes, 1, 1).reshape(*x.shape[:-2], 1, 1)
+
+    flat = x.reshape(-1, planes, *x.shape[-2:])
+    differences = Differences(flat, (1, 1), tuple(x.shape[-2:]))
+    unit = 0.1 * (sigma / 0.01) ** 0.4
+    prior = partial(_Prior, networks, differences, condition, unit, *_masks(task, x, planes), task)
+    solve_for, splits = (
+        choose_solve([variation, data], steps),
+        [data.split] * (data.split is not None),
+    )
+    solve, stages = solve_for([variation, data]), []
+    for stage, factor in enumerate(factors):
+        stages.append(Stage(solve, [prior(stage), *splits], like(_RELAXATION, x)))
+        penalty = per_image(2 * samples * rho * factor)
+        solve = solve_for([SplitTerm(variation.operator, variation.split, penalty), data])
+        stages += [Stage(solve, [_Held(), *splits], like(_RELAXATION, x))] * (_SOLVES - 1)
+    state = warm.rhs_parts[0], _rotated(dual.reshape(2, *flat.shape)) / 2
+    first = Iterate(x, [state, *warm.states[1:]], warm.rhs_parts)
+    return to_image(finish(stages[-1], run(stages, first)))
+
+
+def _descriptors(task: Task, x: Tensor, sigma: Tensor, rho: Tensor, planes: int) -> Tensor:
+    blur, shape = task.blur, (_SPECTRUM, _SPECTRUM)
+    point = blur.points[len(blur.points) // 2] if blur.points else x.new_ones(1, 1)
+    gain = power(transfer(point, shape))
+    gain = gain.mean(0) if gain.ndim > x.ndim else gain
+    gain = gain.expand(*x.shape[:-2], -1, -1).reshape(-1, planes, *gain.shape[-2:]).mean(1, True)
+    frames = len(task.image) if blur.stacked else 1
+    mosaic = bool(blur.periods) and blur.samples * math.prod(blur.periods) != frames
+    values = [math.log(blur.samples / frames), math.log(frames), mosaic, planes == 3]
+    values.append(task.options.noise == "poisson")
+    sensor = torch.stack([like(float(value), x) for value in values]).expand(len(gain), -1)
+    return torch.cat([describe(gain, sigma, rho), sensor], 1)
+
+
+def _masks(task: Task, x: Tensor, planes: int) -> tuple[Tensor, Tensor]:
+    """Where the image lies on the frame, and how each pixel's weight differs from the mean."""
+    frame, weights = task.blur.frame(), task.weights
+    seen = frame.place(x.new_ones(1, 1, 1, 1))
+    if weights is None or task.blur.reshapes:
+        return seen, torch.zeros_like(seen)
+    weights = like(weights > 0, x)
+    weights = weights.mean(0) if weights.ndim > x.ndim else weights
+    pattern = frame.place(weights - weights.mean(last(2), keepdim=True))
+    return seen, pattern.expand(x.shape).reshape(-1, planes, *x.shape[-2:])
+
+
+@dataclass
+class _Prior:
+    """A term on ``D x``: soft shrinkage of the opponent planes, gated and corrected by a network.
+
+    Its state is its rhs, the dual ``u``, and the features that one network hands to the next.
+    """
+
+    networks: SensorNet | EachPlane
+    differences: Differences
+    condition: Tensor
+    unit: Tensor  # The size of the gradients that the noise can hide.
+    seen: Tensor
+    pattern: Tensor
+    task: Task
+    stage: int
+
+    def start(self, gx: Tensor) -> tuple[State, Tensor]:
+        zeros = torch.zeros_like(gx)
+        return (zeros, self.differences(self.differences.frame) * 0), zeros
+
+    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        D, u = self.differences, state[1]
+        x = _rotated(gx.reshape(D.frame.shape))
+        slopes, (count, planes, height, width) = D(x), x.shape
+        counted = D.counted(slopes)
+        own = torch.stack([*counted.unbind(), D.adjoint(u)], 2) / self.unit[..., None]
+        level = x - x.mean(last(2), keepdim=True)
+        parts = own.flatten(1, 2), self.seen, level, self.pattern
+        inputs = torch.cat(
+            [
+                F.pad(part, (0, 0, 0, 0, 0, size - part.shape[1])).expand(count, -1, -1, -1)
+                for part, size in zip(parts, (9, 1, 3, 3), strict=True)
+            ],
+            1,
+        )
+        inputs = F.pad(inputs, (0, -width % 4, 0, -height % 4)) if (height | width) % 4 else inputs
+        inputs = inputs.contiguous(memory_format=torch.channels_last)
+        with self.task.precision():
+            outputs, features = self.networks.step(self.stage, inputs, self.condition, state[2:])
+        outputs = like(outputs[:, : 3 * planes, :height, :width], x).contiguous()
+        gate, offsets = outputs.unflatten(1, (planes, 3)).movedim(2, 0).split([1, 2])
+        q = counted + u
+        share = THRESHOLD * (q.square().sum(0) + THRESHOLD**2).rsqrt() * gate.sigmoid()
+        after = D.counted((share * q).addcmul(offsets, OFFSET * self.unit))
+        rhs = D.adjoint((slopes + u).sub(after, alpha=2))
+        rhs = (from_opponent(rhs) if planes == 3 else rhs).reshape(gx.shape)
+        return (rhs, after, *features), rhs
+
+
+class _Held:
+    """The same term, in the iterations that leave it as it is."""
+
+    def start(self, gx: Tensor) -> tuple[State, Tensor]:
+        return (gx,), gx
+
+    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
+        return state, state[0]
+
+
+def _rotated(values: Tensor) -> Tensor:
+    return to_opponent(values) if values.shape[-3] == 3 else values
