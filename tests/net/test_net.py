@@ -111,9 +111,7 @@ def test_inside_it_does_not_warn(net):
             assert net(camera(40), shake(7), noise_std=level).shape == (40, 40)
 
 
-@pytest.mark.parametrize(
-    "blur", [torch.ones(3, 3, 3), torch.ones(1, 1, 3, 3, 3), tvtorch.KroneckerBlur.gaussian((8, 8))]
-)
-def test_volumes_and_operators_are_sent_to_deconvolve(net, blur):
+@pytest.mark.parametrize("blur", [torch.ones(3, 3, 3), torch.ones(1, 1, 3, 3, 3)])
+def test_volumes_are_sent_to_deconvolve(net, blur):
     with pytest.raises(ValueError, match="deconvolve"):
         net(torch.rand(8, 8, 8), blur)

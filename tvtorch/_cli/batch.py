@@ -13,7 +13,7 @@ import torch
 from tqdm.auto import tqdm
 
 from tvtorch import io
-from tvtorch._cli import chunked
+from tvtorch._cli import chunked, sensor
 from tvtorch._cli.messages import explained, say
 from tvtorch._files import check_folder, check_writable, remove_partials
 from tvtorch._processes import joined
@@ -21,8 +21,8 @@ from tvtorch.io._formats import NAMES, SUFFIXES, WRITTEN, format_for, stem
 from tvtorch.io._images import check_fits, check_whole_in_place, located
 from tvtorch.io._stores import check_replaceable, is_store
 
-# From a picture, a device and whether to show progress: the new pixels.
-Restore = Callable[[io.Picture, torch.device, bool], np.ndarray[Any, Any]]
+# From the frames of a picture, a device and whether to show progress: the new pixels.
+Restore = Callable[[Sequence[io.Picture], torch.device, bool], np.ndarray[Any, Any]]
 _MOST_NAMED = 20
 
 
@@ -97,7 +97,10 @@ def _is_done(target: Path, options: argparse.Namespace) -> bool:
 
 
 def _restore_whole(
-    source: Path, target: Path, options: argparse.Namespace, restore: Callable[[io.Picture], Any]
+    source: Path,
+    target: Path,
+    options: argparse.Namespace,
+    restore: Callable[[Sequence[io.Picture]], Any],
 ) -> None:
     if options.scheduler:
         raise ValueError(
@@ -105,20 +108,42 @@ def _restore_whole(
             "a file as mask or background. Leave it out."
         )
     pictures = io.read_images(source, max_pixels=options.max_pixels)
-    check_fits(target, pictures, options.dtype)
+    fused = _sources(options)[1:] if getattr(options, "fuse", None) else []
+    others = [_alike(path, pictures, source, options) for path in fused]
+    models = [sensor.model_of(picture, options) for picture in pictures]
+    check_fits(target, models, options.dtype)
     if format_for(target).write is None:
-        check_replaceable(target, "store_xml" in pictures[0].extra)
-    check_whole_in_place(source, pictures, target)
-    results = [restore(picture) for picture in pictures]
-    io.write_images(
-        target, results, like=pictures, dtype=options.dtype, overwrite=options.overwrite
-    )
+        check_replaceable(target, "store_xml" in models[0].extra)
+    check_whole_in_place(source, models, target)
+    results = [restore(frames) for frames in zip(pictures, *others, strict=True)]
+    io.write_images(target, results, like=models, dtype=options.dtype, overwrite=options.overwrite)
     restored = [str(picture.extra.get("name")) for picture in pictures]
     contents = pictures[0].extra.get("contents", ())
-    if others := [name for name in contents if name not in restored]:
+    if rest := [name for name in contents if name not in restored]:
         kept = {"units", "variables"} & set(pictures[0].extra) & format_for(target).holds
         fate = "Carried over unchanged" if kept else "Left out"
-        say("note", f"{source}: Restored {', '.join(restored)}. {fate}: {', '.join(others)}.")
+        say("note", f"{source}: Restored {', '.join(restored)}. {fate}: {', '.join(rest)}.")
+
+
+def _alike(
+    path: Path, first: Sequence[io.Picture], source: Path, options: argparse.Namespace
+) -> list[io.Picture]:
+    """The pictures of a further frame."""
+    pictures = io.read_images(path, max_pixels=options.max_pixels)
+    own, wanted = (
+        " and ".join(f"{p.pixels.dtype} of shape {p.pixels.shape}" for p in group)
+        for group in (pictures, first)
+    )
+    if own != wanted:
+        raise ValueError(f"{path} holds {own}, and {source} holds {wanted}. Give frames alike.")
+    return pictures
+
+
+def _sources(options: argparse.Namespace) -> list[Path]:
+    inputs = options.inputs
+    return [
+        path for given in inputs for path in (images_in(given) if _is_folder(given) else [given])
+    ]
 
 
 @contextmanager
@@ -138,10 +163,14 @@ def _about(text: str, source: Path) -> str:
 
 def _jobs(options: argparse.Namespace) -> Sequence[tuple[Path, Path]]:
     """Each source, and its target."""
-    inputs, output = options.inputs, Path(options.output)
-    sources = [
-        path for given in inputs for path in (images_in(given) if _is_folder(given) else [given])
-    ]
+    inputs, output, sources = options.inputs, Path(options.output), _sources(options)
+    if kernels := getattr(options, "fuse", None):
+        if len(kernels) != len(sources):
+            raise ValueError(
+                f"--fuse has {len(kernels)} kernels, for {len(sources)} files. Give one for each, "
+                "in their order."
+            )
+        inputs = sources = sources[:1]
     to_folder = output.is_dir() or options.output.endswith(("/", "\\"))
     to_folder = to_folder and output.suffix.lower() != ".zarr"
     if len(inputs) == 1 and not _is_folder(inputs[0]) and not to_folder:

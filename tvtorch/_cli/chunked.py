@@ -77,6 +77,7 @@ def serves(options: argparse.Namespace, source: Path, target: Path) -> bool:
         options.mask or options.linear or options.tv == "color" or options.boundary == "periodic"
     )
     whole = whole or isinstance(options.background, Path) or options.channel_axis is not None
+    whole = whole or not isinstance(options.prior, str | None)
     return is_store(source) and target.suffix.lower() == ".zarr" and not whole
 
 

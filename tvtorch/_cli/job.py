@@ -1,7 +1,7 @@
 """A picture's way to a solver and back: its axes, its weights, and what its samples mean."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tvtorch import io
+from tvtorch._cli import sensor
 from tvtorch._inputs.checks import check_channels_first
 from tvtorch._inputs.statistics import measure
 from tvtorch._photo.tone import to_linear, to_srgb
@@ -22,14 +23,15 @@ from tvtorch.io._picture import has_srgb_curve, white_of
 class Job(NamedTuple):
     """One picture, as the solver wants it."""
 
-    picture: io.Picture
-    image: Tensor  # (..., channels, blurred axes)
+    picture: io.Picture  # That which the result stands in for.
+    image: Tensor  # (any frames, ..., channels, blurred axes)
     ndim: int
     peak: float  # White: the greatest integer, or 1 for floats.
     weights: Tensor | None
     spacing: list[float] | None
     progress: bool
     background: Any
+    enlarged: bool = False  # Whether the result has finer pixels.
     noise_std: Tensor | None = None  # Where the solver could not measure it.
 
 
@@ -37,7 +39,7 @@ def restorer(
     options: argparse.Namespace,
     ndim_of: Callable[[io.Picture], int],
     solve: Callable[[Job], Tensor],
-) -> Callable[[io.Picture, torch.device, bool], NDArray]:
+) -> Callable[[Sequence[io.Picture], torch.device, bool], NDArray]:
     mask = options.mask and io.read_image(options.mask, max_pixels=options.max_pixels).pixels
     mapped = isinstance(options.background, Path)
     floor = (
@@ -45,36 +47,52 @@ def restorer(
     )
 
     @torch.no_grad()
-    def restore(picture: io.Picture, device: torch.device, progress: bool) -> NDArray:
-        ndim = ndim_of(picture)
-        order, pixels = axis_order(picture, ndim, options.channel_axis), picture.pixels
-        image = as_tensor(pixels, "image").permute(order).to(device)
+    def restore(frames: Sequence[io.Picture], device: torch.device, progress: bool) -> NDArray:
+        picture, model = frames[0], sensor.model_of(frames[0], options)
+        ndim, colored = ndim_of(picture), model.axes != picture.axes
+        order = axis_order(picture, ndim, options.channel_axis)
         check_labelled(picture, options)
-        peak, absent = white_of(pixels.dtype), _absent(picture)
-        trust = weights_of(pixels, mask, absent, options)
-        weights = None if trust is None else as_tensor(trust, "mask").permute(order).to(device)
-        if options.linear and not picture.extra.get("raw"):
+
+        def laid_out(arrays: Sequence[Any], name: str) -> Tensor:
+            parts = [as_tensor(array, name).permute(order).to(device) for array in arrays]
+            tensor = torch.stack(parts) if getattr(options, "fuse", None) else parts[0]
+            return tensor.unsqueeze(-3) if colored else tensor
+
+        image, peak = laid_out([f.pixels for f in frames], "image"), white_of(picture.pixels.dtype)
+        trusts = [weights_of(frame.pixels, mask, _absent(frame), options) for frame in frames]
+        weights = None
+        if any(trust is not None for trust in trusts):
+            trusts = [np.ones((), bool) if trust is None else trust for trust in trusts]
+            weights = laid_out(np.broadcast_arrays(*trusts), "mask")
+        decodes = options.linear and not picture.extra.get("raw")
+        if decodes:
             warn_of_other_curve(picture)
             image = to_linear(image.float() / peak).mul_(peak)
         background = options.background
         if floor is not None:
-            if floor.shape != pixels.shape[-floor.ndim :]:
-                raise ValueError(
-                    f"--background has shape {floor.shape}, for {pixels.shape}. Give the same."
-                )
-            background = as_tensor(
-                floor[(None,) * (pixels.ndim - floor.ndim)], "background"
-            ).permute(order)
-        job = Job(
-            picture, image, ndim, peak, weights, spacing_of(picture, ndim), progress, background
-        )
-        result = _by_color(job, solve) if picture.extra.get("mosaic") else solve(job)
-        if options.linear and not picture.extra.get("raw"):
+            background = as_tensor(_like(floor, picture.pixels), "background").permute(order)
+            background = background.unsqueeze(-3) if colored else background
+        job = Job(model, image, ndim, peak, weights, spacing_of(model, ndim), progress, background)
+        job = job._replace(enlarged=bool(getattr(options, "subsample", None)))
+        if model.extra.get("mosaic") and sensor.reshapes(options):
+            raise ValueError("It is a colour mosaic. Add --mosaic, to restore its colours too.")
+        result = _by_color(job, solve) if model.extra.get("mosaic") else solve(job)
+        if decodes:
             result = to_srgb(result.div_(peak)).mul_(peak)
-        values = result.cpu().numpy().transpose(np.argsort(order))
-        return values if absent is None else np.where(absent, pixels, values)
+        result = result.movedim(-3, -1) if colored else result
+        values = result.cpu().numpy().transpose(*np.argsort(order), *[len(order)] * colored)
+        absent = None if sensor.reshapes(options) else _absent(picture)
+        return values if absent is None else np.where(absent, picture.pixels, values)
 
     return restore
+
+
+def _like(floor: NDArray, pixels: NDArray) -> NDArray:
+    if floor.shape != pixels.shape[-floor.ndim :]:
+        raise ValueError(
+            f"--background has shape {floor.shape}, for {pixels.shape}. Give the same."
+        )
+    return floor[(None,) * (pixels.ndim - floor.ndim)]
 
 
 def warn_of_other_curve(picture: io.Picture) -> None:

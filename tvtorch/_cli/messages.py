@@ -18,6 +18,7 @@ _FLAGS = {
     "saturation=255": "--saturation 255",
     "as tvtorch.kernels.from_measurement does": "as --measured does",
     'method="tv"': "--method tv",
+    "Pass saturation= to": "Give --saturation to",
 }
 
 

@@ -22,14 +22,14 @@ _LONGEST_PIXEL = 3e-5
 
 
 class KernelSource:
-    """What ``--kernel`` names."""
+    """What ``--kernel`` names, or one of the kernels of ``--fuse``."""
 
-    def __init__(self, options: argparse.Namespace) -> None:
+    def __init__(self, source: str, options: argparse.Namespace) -> None:
         self.options, self.kernel, self.file = options, None, None
-        name, _, text = options.kernel.partition(":")
+        name, _, text = source.partition(":")
         self.optics = _parsed(text) if name == "microscope" else None
         if self.optics is None:
-            self.kernel, self.file = read_described(options.kernel, options.max_pixels)
+            self.kernel, self.file = read_described(source, options.max_pixels)
         if options.measured:
             self.kernel = measured(self.kernel)
 

@@ -14,8 +14,9 @@ from tvtorch._cli.job import Job
 from tvtorch._cli.messages import say
 from tvtorch._operators.boundary import BOUNDARIES
 from tvtorch._operators.variant import Variant
-from tvtorch._tensors import check_range
+from tvtorch._tensors import blank, check_range
 from tvtorch._tv.options import VARIATIONS, TVOptions
+from tvtorch.priors import Filters
 from tvtorch.priors._reading import NAMES
 
 TV_OPTIONS = (
@@ -47,7 +48,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--iterations", type=int, help="how many to run")
     add("--tol", type=float, help="stop at this residual")
     add("--relaxation", type=float, help="over-relaxation, between 0 and 2")
-    add("--prior", choices=(*NAMES, "auto"), help="auto chooses gamma too (default: tv)")
+    add(
+        "--prior", type=_prior, help=f"{', '.join(NAMES)}, auto, or a file of filters (default: tv)"
+    )
     add("--background", type=_background, help="the light under all: a level, an image, or auto")
     add("--tv", choices=VARIATIONS)
     add("--boundary", choices=("unknown", *BOUNDARIES))
@@ -88,7 +91,11 @@ def solve_tv(
 ) -> Tensor:
     """Call `deconvolve` or `denoise`. An operator has its own boundary."""
     arguments: dict[str, Any] = {name: getattr(job, name) for name in _FROM_JOB}
-    if Variant.of(operator, job.image) if operator else options.boundary != "periodic":
+    if (
+        Variant.of(operator, blank(result_sides(job), job.image))
+        if operator
+        else options.boundary != "periodic"
+    ):
         arguments["tile"] = automatic_tile(job, 1024 if job.ndim == 2 else 256)
     arguments |= given(options, set(TV_OPTIONS) - {"background", *["boundary"] * bool(operator)})
     if options.prior != "auto" or options.quiet:
@@ -101,9 +108,28 @@ def solve_tv(
     return x
 
 
+def result_sides(job: Job) -> list[int]:
+    """Those of the blurred axes, where a sensor may have made the image smaller."""
+    sides, model = (
+        list(job.image.shape[-job.ndim :]),
+        dict(zip(job.picture.axes, job.picture.pixels.shape, strict=True)),
+    )
+    return [*sides[:-2], model["Y"], model["X"]] if job.enlarged else sides
+
+
 def automatic_tile(job: Job, side: int) -> int | None:
-    large = job.ndim > 1 and math.prod(job.image.shape[-job.ndim :]) > 4 * side**job.ndim
+    large = job.ndim > 1 and math.prod(result_sides(job)) > 4 * side**job.ndim
     return side if large else None
+
+
+def _prior(text: str) -> Any:
+    if text in (*NAMES, "auto"):
+        return text
+    try:
+        return Filters.pretrained(text).requires_grad_(False)
+    except ValueError as error:
+        choices = ", ".join([*NAMES, "auto"])
+        raise argparse.ArgumentTypeError(f"choose one of {choices}, or a file: {error}") from None
 
 
 def _background(text: str) -> float | str | Path:

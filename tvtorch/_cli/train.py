@@ -17,7 +17,7 @@ from tvtorch._cli.messages import say
 from tvtorch._files import check_writable
 from tvtorch._layers import storage
 from tvtorch._tensors import as_tensor, check_count, check_range
-from tvtorch._training.cameras import CameraSynthesis
+from tvtorch._training.cameras import CameraSynthesis, MixedSynthesis
 from tvtorch._training.photographs import PhotographSynthesis
 from tvtorch._training.run import Recipe, checkpoint_path, train
 from tvtorch._training.synthesis import Synthesis
@@ -48,7 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--init", metavar="FILE", help="start from this weights file, or from 'pretrained'")
     add("--overwrite", action="store_true", help="replace an output, or a run of another recipe")
     add = parser.add_argument_group("data").add_argument
-    add("--kernel", help="as in deblur (default: random kernels)")
+    add("--kernel", help="as in deblur (default: random kernels, and for a network random cameras)")
     add("--noise-std", nargs="+", type=float, metavar="LEVEL", help="one, or the least and most")
     add("--crop", type=int, help="the side of a training crop")
     add("--validation", type=float, default=0.05, help="the share of images that is held out")
@@ -63,7 +63,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--width", type=int, help="of a new network, or to which --init's is widened")
     add("--camera", action="store_true", help="train on a camera's errors, as deblur meets them")
     add("--correctors", action="store_true", help="train only what corrects a wrong kernel")
-    add("--sensors", action="store_true", help="train the networks for any camera, on random ones")
+    add(
+        "--sensors",
+        action="store_true",
+        help="train only what is added for cameras other than one kernel",
+    )
     add = parser.add_argument_group("the layer").add_argument
     add("--prior", choices=NAMES, help="default: tv")
     add("--iterations", type=int, help="default: 10")
@@ -144,6 +148,14 @@ def _against_checkpoint(
         "folder of images": _digest(images),
     }
     settings |= {"--sensors": True} if options.sensors else {}
+    # A network learns every camera, unless it is given one or goes on from a run with only kernels.
+    special = options.kernel or options.camera or options.correctors or options.sensors
+    earlier = storage.read(path).training.get("settings") or {} if path.exists() else None
+    if options.method == "net" and not special and (earlier is None or "cameras" in earlier):
+        settings["cameras"] = "any"
+        recipe = replace(
+            recipe, synthesis=MixedSynthesis(synthesis.crop, synthesis.noise, None, True)
+        )
     # These only start a run, so they may be left out when it resumes.
     first = {f"--{name}": v for name, v in solving.given(options, ("init", "gamma", "rho")).items()}
     if not path.exists():
@@ -182,8 +194,6 @@ def _layer(options: argparse.Namespace, recipe: Recipe) -> storage.Storable:
             net._learn_correctors()
         elif options.sensors:
             net._learn_sensors()
-        elif net.sensors is not None:
-            net.sensors.requires_grad_(False)
         return net.to(memory_format=torch.channels_last)
     for flag in ("width", "correctors", "camera", "sensors"):
         if getattr(options, flag) is not None and getattr(options, flag) is not False:

@@ -88,7 +88,7 @@ def frame_statistics(
         weights = sampling.phases(frames_of(camera, weights.expand(y.shape)))
     found = measure(phases, ndim, weights, noise, robust=True)
     if kernel is not None and noise == "gaussian":
-        if sampling.pattern:
+        if sampling.pattern and kernel.ndim > 2:
             kernel = kernel.mean(-3, keepdim=True)
         found = with_spectral_noise(found, phases, weights, kernel, sampling.periods)
     return Statistics._make(value.mean(0) for value in found)

@@ -51,13 +51,16 @@ def restore_any(task: Task, net: Any, tile_margin: int = 32) -> tuple[Tensor, Te
     penalty = (usual * (usable.detach() / 0.01) ** 0.7).clamp_max(1)
     task = task._replace(calibrated=parameters._replace(penalty=penalty))
 
+    planes = 3 if task.options.tv == "color" else 1
+    networks = EachPlane(net, planes) if net.sensors is None else net.sensors.added_to(net)
+
     def solve(tile: Tile) -> Tensor:
-        return _restore_tile(task.cut(tile), tile.cut(usable), net)
+        return _restore_tile(task.cut(tile), tile.cut(usable), networks)
 
     return blended(tiles_of(task, tile_margin), solve), sigma
 
 
-def _restore_tile(task: Task, sigma: Tensor, net: Any) -> Tensor:
+def _restore_tile(task: Task, sigma: Tensor, networks: SensorNet | EachPlane) -> Tensor:
     # Unless the data need gradients, the warm-up takes the faster steps that have no backward.
     tracked = needs_gradients(task) or not torch.is_grad_enabled()
     with nullcontext() if tracked else torch.no_grad():
@@ -71,7 +74,6 @@ def _restore_tile(task: Task, sigma: Tensor, net: Any) -> Tensor:
     steps, (variation, data) = problem.steps, problem.terms[0]
     x, samples = warm.x, task.blur.samples
     planes = 3 if task.options.tv == "color" else 1
-    networks: SensorNet | EachPlane = net.sensors or EachPlane(net, planes)
     sigma = sigma.expand(*x.shape[:-2], 1, 1).reshape(-1, planes, 1, 1)[:, :1]
     pooled = sigma / math.sqrt(samples)  # The noise of one sample a pixel that would tell as much.
     rho = 0.02 * (pooled / 0.01) ** 1.45

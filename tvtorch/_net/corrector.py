@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._admm.solves.conjugate import conjugate_gradients
+from tvtorch._net.freezing import as_buffers
 from tvtorch._net.unet import CONDITION
 from tvtorch._operators.spectra import around_origin, fast_length, laplacian, power, transfer
 from tvtorch._tensors import full_precision, like
@@ -28,7 +29,7 @@ class Corrector(nn.Module):
     This finds the likely change of the kernel from them. It is a linear Gaussian estimate, whose
     weights and prior are learned.
 
-    Its tensors are buffers, except while `unfreeze` lets them learn. So a network's parameters, and
+    Its tensors are buffers, except while they learn on their own. So a network's parameters, and
     the stored state of its optimiser, are the same with correctors and without.
     """
 
@@ -41,15 +42,7 @@ class Corrector(nn.Module):
         for layer in (self.shifts, self.weights, self.trust):
             for parameter in layer.parameters():
                 nn.init.zeros_(parameter)
-        for part in self.modules():
-            for name, parameter in list(part.named_parameters(recurse=False)):
-                delattr(part, name)
-                part.register_buffer(name, parameter.detach())
-
-    def unfreeze(self) -> None:
-        for part in self.modules():
-            for name, buffer in list(part.named_buffers(recurse=False)):
-                setattr(part, name, nn.Parameter(buffer))
+        as_buffers(self)
 
     def forward(
         self, kernel: Tensor, correlations: Tensor, pixels: int, rho: Tensor, condition: Tensor

@@ -20,6 +20,7 @@ from tvtorch._inputs.tiles import Tile, blended, check_tile, tiles
 from tvtorch._layers import storage
 from tvtorch._net import any_camera
 from tvtorch._net.corrector import Corrector
+from tvtorch._net.freezing import as_parameters
 from tvtorch._net.graphics import is_mostly_flat
 from tvtorch._net.sensors import SensorNet
 from tvtorch._net.stages import DESCRIPTORS, restore_planes
@@ -144,7 +145,7 @@ class DeconvNet(storage.Storable):
                 x = self._restore_any(
                     container, camera, TVOptions(noise=noise, tile=tile), given, checking
                 )
-            return container.wrap(self._with_idle_parts(x, one_kernel))
+            return container.wrap(x)
 
     def _restore_any(
         self, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
@@ -162,16 +163,6 @@ class DeconvNet(storage.Storable):
         if checking and sigma.max() > any_camera.MOST_NOISE:
             _warn_of("The noise is very strong for the image's contrast")
         return x
-
-    def _with_idle_parts(self, x: Tensor, one_kernel: bool) -> Tensor:
-        """The networks that did not serve stay in the graph, since DDP waits for every gradient."""
-        if self.sensors is None or not (self.training and torch.is_grad_enabled()):
-            return x
-        named = self.named_parameters()
-        idle = [
-            p for name, p in named if name.startswith("sensors.") == one_kernel and p.requires_grad
-        ]
-        return x + 0 * like(torch.cat([p.flatten()[:1] for p in idle]), x).sum() if idle else x
 
     def _restore_tiles(
         self,
@@ -229,7 +220,7 @@ class DeconvNet(storage.Storable):
             for name, layer in model.named_modules():
                 if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
                     _resize(self.get_submodule(name), layer)
-            self._place_sensors(state.get(f"{prefix}sensors.{keys[0]}"))
+            self._place_sensors(f"{prefix}sensors.{keys[0]}" in state)
             stages = range(self.stages)
             self._place_correctors(
                 [i for i in stages if f"{prefix}correctors.{i}.log_reach" in state]
@@ -243,39 +234,39 @@ class DeconvNet(storage.Storable):
         for key in map(str, stages):
             self.correctors[key] = present.get(key) or Corrector().to(self.log_rho.weight)
 
-    def _place_sensors(self, fine: Tensor | None) -> None:
-        """Have networks for other cameras as wide as these filters, or none."""
-        if fine is None:
+    def _place_sensors(self, wanted: bool) -> None:
+        if not wanted:
             self.sensors = None
-        elif (
-            self.sensors is None
-            or self.sensors.get_parameter("priors.0.fine.weight").shape != fine.shape
-        ):
-            with torch.random.fork_rng(devices=[]):
-                self.sensors = SensorNet(self.stages, len(fine)).to(self.log_rho.weight)
+        elif self.sensors is None or self.sensors.width != self.width:
+            self.sensors = SensorNet(self.stages, self.width).to(self.log_rho.weight)
 
     def _learn_sensors(self) -> None:
-        """Make those the only parts that learn. If there are none, they start from the others."""
-        if self.sensors is None:
-            self.sensors = SensorNet(self.stages, self.width).to(self.log_rho.weight)
-            self.sensors.inherit(self)
+        """Make what is added for other cameras the only part that learns."""
         self.requires_grad_(False)
-        self.sensors.requires_grad_()
+        self._place_sensors(True)
+        as_parameters(cast(SensorNet, self.sensors))
 
     def _learn_correctors(self) -> None:
         """Make them the only parts that learn: one half way, and one before the last solve."""
         self.requires_grad_(False)
         self._place_correctors(sorted({(self.stages - 1) // 2, self.stages - 1}))
-        for corrector in self.correctors.values():
-            cast(Corrector, corrector).unfreeze()
+        as_parameters(self.correctors)
 
     def _widened(self, width: int) -> "DeconvNet":
         """A network that computes the same, with room to learn more."""
         wide = DeconvNet(stages=self.stages, width=width)
-        for mine, theirs in zip(self.priors, wide.priors, strict=True):
+        pairs = list(zip(self.priors, wide.priors, strict=True))
+        if self.sensors is not None:
+            wide.sensors = SensorNet(self.stages, width)
+            wide.sensors.embedding, wide.sensors.log_rho = (
+                self.sensors.embedding,
+                self.sensors.log_rho,
+            )
+            pairs += zip(self.sensors.priors, wide.sensors.priors, strict=True)
+        for mine, theirs in pairs:
             assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
             theirs.inherit(mine)
-        wide.log_rho, wide.correctors, wide.sensors = self.log_rho, self.correctors, self.sensors
+        wide.log_rho, wide.correctors = self.log_rho, self.correctors
         state = self.embedding.state_dict()
         state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
         wide.embedding.load_state_dict(state)

@@ -1,6 +1,8 @@
 """The networks of `DeconvNet` for any camera, which see the three colours together."""
 
+import copy
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -8,7 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._admm.loop import State
+from tvtorch._net.freezing import as_buffers
 from tvtorch._net.unet import CONDITION, PriorNetwork
+from tvtorch._operators.boundary import pad_to
 
 # Of the blur and the noise, as for one kernel, and then of the sensor.
 BLUR_DESCRIPTORS, SENSOR_DESCRIPTORS = 6, 5
@@ -18,27 +22,41 @@ INPUTS = 3 * 3 + 1 + 2 * 3
 
 
 class SensorNet(nn.Module):
-    """One network for each stage, and what conditions them on the camera."""
+    """One network for each stage, and what conditions them on the camera.
+
+    It holds only what is added to the weights for one kernel, which serve the brightness. So both
+    kinds of camera fine-tune the same parameters. Its own tensors are buffers, except while they
+    learn, which keeps the stored state of an optimiser the same with it and without.
+    """
 
     def __init__(self, stages: int, width: int) -> None:
         super().__init__()
-        first = nn.Linear(BLUR_DESCRIPTORS + SENSOR_DESCRIPTORS, CONDITION)
-        self.embedding = nn.Sequential(first, nn.SiLU(), nn.Linear(CONDITION, CONDITION), nn.SiLU())
-        self.priors = nn.ModuleList(PriorNetwork(width, INPUTS, 3 * 3) for _ in range(stages))
-        self.log_rho = nn.Linear(CONDITION, stages)
+        with torch.random.fork_rng(devices=[]):
+            first = nn.Linear(BLUR_DESCRIPTORS + SENSOR_DESCRIPTORS, CONDITION)
+            second = nn.Linear(CONDITION, CONDITION)
+            self.embedding = nn.Sequential(first, nn.SiLU(), second, nn.SiLU())
+            self.priors = nn.ModuleList(PriorNetwork(width, INPUTS, 3 * 3) for _ in range(stages))
+            self.log_rho = nn.Linear(CONDITION, stages)
+        self.width = width
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+        as_buffers(self)
 
-    @torch.no_grad()
-    def inherit(self, planes: Any) -> None:
-        """Treat the brightness as the networks for one kernel do, and colour much as TV does."""
-        for name, mine in self.named_parameters():
-            theirs = planes.get_parameter(name)
-            mine.zero_()
-            if name.endswith("enter.weight"):
-                mine[:, :3], mine[:, 9] = theirs[:, :3], theirs[:, 3]
-            elif name == "embedding.0.weight":
-                mine[:, :BLUR_DESCRIPTORS] = theirs[:, :BLUR_DESCRIPTORS]
-            else:
-                mine[: len(theirs)] = theirs
+    def added_to(self, planes: nn.Module) -> "SensorNet":
+        """A copy for one call, with the whole weights."""
+
+        def whole(module: Any, prefix: str) -> Any:
+            clone, own = copy.copy(module), module._parameters | module._buffers
+            clone._parameters, clone._buffers = {}, {}
+            for name, change in own.items():
+                base = attrgetter(prefix + name)(planes)
+                clone._buffers[name] = change + _placed(prefix + name, base, change.shape)
+            clone._modules = {
+                n: whole(part, f"{prefix}{n}.") for n, part in module._modules.items()
+            }
+            return clone
+
+        return whole(self, "")
 
     def condition(self, descriptors: Tensor) -> Tensor:
         return self.embedding(descriptors.to(self.log_rho.weight.dtype))
@@ -71,3 +89,13 @@ class EachPlane:
         condition = condition.repeat_interleave(self.count, 0)
         outputs, features = self.priors[stage](own, condition, features)
         return outputs.reshape(len(inputs), -1, *outputs.shape[-2:]), features
+
+
+def _placed(name: str, base: Tensor, shape: torch.Size) -> Tensor:
+    """A weight for one plane, among zeros for the inputs and outputs that it lacks."""
+    if name.endswith("enter.weight"):
+        return torch.cat(
+            [pad_to(base[:, :3], (9, 4, 4)), pad_to(base[:, 3:], (INPUTS - 9, 4, 4))], 1
+        )
+    base = base[:, :BLUR_DESCRIPTORS] if name == "embedding.0.weight" else base
+    return base if base.shape == shape else pad_to(base, tuple(shape))

@@ -61,7 +61,8 @@ class PriorNetwork(nn.Module):
             weight[: len(given), : given.shape[1]] = given
             mine.bias[: len(given)] = theirs.bias
         width, old = len(self.fine.weight), len(narrow.fine.weight)
-        for shifts, given in zip(self.shifts.parameters(), narrow.shifts.parameters(), strict=True):
+        for name in ("weight", "bias"):
+            shifts, given = getattr(self.shifts, name), getattr(narrow.shifts, name)
             shifts[:old], shifts[width : width + 2 * old] = given[:old], given[old:]
 
 

@@ -10,7 +10,14 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from tvtorch._tensors import as_result, as_tensor, full_precision, like, readable
+from tvtorch._tensors import (
+    as_result,
+    as_tensor,
+    full_precision,
+    like,
+    may_need_gradients,
+    readable,
+)
 from tvtorch._types import ArrayT
 
 Map = Callable[[Tensor], Tensor]
@@ -94,6 +101,7 @@ def adjoint_of(operator: Map, example: Tensor) -> Map:
         x = torch.zeros(example.shape, dtype=example.dtype, device=example.device)
         try:
             with _WithoutInferenceTensors() if readable(x) else nullcontext():
+                learns = getattr(operator(x), "requires_grad", False)
                 y = operator(x.requires_grad_())
         except RuntimeError as error:
             raise ValueError(_NO_ADJOINT) from error
@@ -102,7 +110,7 @@ def adjoint_of(operator: Map, example: Tensor) -> Map:
 
     def adjoint(vector: Tensor) -> Tensor:
         # A linear map has the same Jacobian everywhere, so one graph serves every call.
-        deeper = torch.is_grad_enabled()
+        deeper = torch.is_grad_enabled() and (learns or may_need_gradients([vector]))
         return torch.autograd.grad(y, x, vector, retain_graph=True, create_graph=deeper)[0]
 
     return adjoint

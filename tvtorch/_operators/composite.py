@@ -44,17 +44,14 @@ class Stack(Operator):
 
     def _apply_to(self, x: Tensor) -> Tensor:
         frames = [operator(x) for operator in self.operators]
-        if shapes := [tuple(f.shape) for f in frames if f.shape != frames[0].shape]:
-            raise ValueError(
-                f"The operators of a Stack give the shapes {tuple(frames[0].shape)} and "
-                f"{shapes[0]}. Give operators whose results have one shape."
-            )
+        _check_alike(frames, "give")
         return torch.stack(frames, self.dim)
 
     def _transpose(self, y: Tensor) -> Tensor:
         check_frames(y, len(self.operators), self.dim, 0)
         pairs = zip(self.operators, y.unbind(self.dim), strict=True)
         parts = [operator.adjoint(frame) for operator, frame in pairs]
+        _check_alike(parts, "take")
         return sum(parts[1:], parts[0])
 
 
@@ -131,6 +128,14 @@ def check_frames(y: Tensor, count: int, dim: int, ndim: int) -> None:
             f"The image has shape {tuple(y.shape)}, and a Stack of {count} operators gives "
             f"{count} frames of shape ({frame}) along axis {dim}. Give one frame for each "
             "operator, or give the Stack the dim on which the frames lie."
+        )
+
+
+def _check_alike(images: Sequence[Tensor], verb: str) -> None:
+    if others := [tuple(image.shape) for image in images if image.shape != images[0].shape]:
+        raise ValueError(
+            f"The operators of a Stack {verb} the shapes {tuple(images[0].shape)} and {others[0]}. "
+            "Give operators that make frames of one shape from one scene."
         )
 
 

@@ -70,21 +70,27 @@ class Factor(nn.Module):
 class MatrixFactor(Factor):
     """A matrix given in full. One that is fixed and banded is applied by its band."""
 
+    _count = 0  # How many entries were not 0 when the band was measured.
+
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix)
         self._measure()
 
     def band(self, x: Tensor) -> Tensor | None:
-        length = len(self.values)
-        if self.values.requires_grad or 2 * self.reach + BLOCK >= length:
+        length, values = len(self.values), self.values
+        if values.requires_grad:
             return None
-        columns = band_columns(length, self.reach, self.values.device)
-        band = self.values.gather(1, columns % length)
-        # A write through .data may have widened the band, which a CPU can check at no wait.
-        if may_probe(self.values, False) and band.count_nonzero() < self.values.count_nonzero():
+        # A write through .data may have changed the band, which a CPU can check at no wait.
+        count = int(values.count_nonzero()) if may_probe(values, False) else None
+        if count is not None and (count != self._count or count > self._band().count_nonzero()):
             self._measure()
-            return self.band(x)
-        return like(band, x)
+        return None if 2 * self.reach + BLOCK >= length else like(self._band(), x)
+
+    def _band(self) -> Tensor:
+        length = len(self.values)
+        if 2 * self.reach >= length:
+            return self.values
+        return self.values.gather(1, band_columns(length, self.reach, self.values.device) % length)
 
     def extra_repr(self) -> str:
         return f"side={len(self.values)}"
@@ -93,7 +99,7 @@ class MatrixFactor(Factor):
         self.reach = length = len(self.values)
         if readable(self.values) and not self.values.requires_grad and self.values.any():
             rows, columns = self.values.nonzero(as_tuple=True)
-            distance = (rows - columns).abs()
+            distance, self._count = (rows - columns).abs(), len(rows)
             self.reach = int(torch.minimum(distance, length - distance).max())
 
     def learn(self) -> None:

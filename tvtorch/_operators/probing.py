@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from tvtorch._tensors import cropped, divide, last, like
 
 # The factors by which a function that is built for one size is tried.
 _FACTORS = (1, 2, 3, 4, 8)
+# The usual strides all divide this growth of a side.
+_STEP = 24
 # No larger input is tried than this many times the result.
 _MOST_GROWTH = 600
 # The relative error within which two results count as the same.
@@ -25,25 +27,30 @@ def source_shape(function: Map, y: Tensor, ndim: int = 2) -> tuple[int, ...]:
 
     Several may fit. The shape of ``y`` itself comes first, and then whole multiples of its sides.
     """
-    wanted, found, fault = tuple(y.shape), None, None
-    for shape in _guesses(wanted, min(ndim, y.ndim)):
-        for _ in range(4):
-            try:
-                result = function(like(y.new_zeros(()), y).new_zeros(shape))
-            except Exception as error:  # A function may refuse a shape in any way.
-                fault = fault or error
-                break
-            if not isinstance(result, Tensor):
-                raise ValueError("The operator gives no tensor. Give a function of tensors.")
-            given = tuple(result.shape)
-            if given == wanted:
-                return shape
-            found = found or (shape, given)
-            if given[:-ndim] != wanted[:-ndim] or not result.numel():
-                break
-            shape = _corrected(shape, given, wanted, ndim)
-            if math.prod(shape) > _MOST_GROWTH * y.numel():
-                break
+    wanted, ndim = tuple(y.shape), min(ndim, y.ndim)
+    found: tuple[tuple[int, ...], ...] | None = None
+    fault: Exception | None = None
+
+    def result_for(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+        nonlocal found, fault
+        try:
+            result = function(like(0.0, y).new_zeros(shape))
+        except Exception as error:  # A function may refuse a shape in any way.
+            fault = fault or error
+            return None
+        if not isinstance(result, Tensor):
+            raise ValueError("The operator gives no tensor. Give a function of tensors.")
+        found = found or (shape, tuple(result.shape))
+        return tuple(result.shape)
+
+    for shape in _guesses(wanted, ndim):
+        given = result_for(shape)
+        if given == wanted:
+            return shape
+        if given is None or given[:-ndim] == wanted[:-ndim]:
+            for other in _extrapolated(result_for, shape, wanted, ndim):
+                if math.prod(other) <= _MOST_GROWTH * y.numel() and result_for(other) == wanted:
+                    return other
     if found is None and fault is not None:
         cause = f"fails on every shape that was tried ({fault})"
     else:
@@ -63,20 +70,25 @@ def _guesses(wanted: tuple[int, ...], ndim: int) -> Iterator[tuple[int, ...]]:
         yield *first, *(factor * side for side in sides)
 
 
-def _corrected(
-    shape: tuple[int, ...], given: tuple[int, ...], wanted: tuple[int, ...], ndim: int
-) -> tuple[int, ...]:
-    """For a function that crops and strides. A stride is nearly the ratio of the sides."""
-    sides = []
-    for axis in last(ndim):
-        stride = max(round(shape[axis] / given[axis]), 1) if given[axis] <= shape[axis] else 0
-        multiple = stride * wanted[axis]
-        if stride > 1 and shape[axis] == wanted[axis]:
-            sides.append(multiple)
-        else:
-            slope = stride or shape[axis] / given[axis]
-            sides.append(max(round(shape[axis] + slope * (wanted[axis] - given[axis])), 1))
-    return *shape[:-ndim], *sides
+def _extrapolated(
+    result_for: Callable[[tuple[int, ...]], tuple[int, ...] | None],
+    shape: tuple[int, ...],
+    wanted: tuple[int, ...],
+    ndim: int,
+) -> Iterator[tuple[int, ...]]:
+    """For a function that crops and strides, by how its result grows between two larger images."""
+    small, large = (
+        (*shape[:-ndim], *(side + more for side in shape[-ndim:])) for more in (_STEP, 2 * _STEP)
+    )
+    first = result_for(small)
+    second = None if first is None else result_for(large)
+    if first is None or second is None or len(second) != len(wanted):
+        return
+    strides = [_STEP / max(second[axis] - first[axis], 1) for axis in last(ndim)]
+    pairs = list(zip(last(ndim), strides, strict=True))
+    yield *shape[:-ndim], *(max(round(stride * wanted[a]), 1) for a, stride in pairs)
+    sides = [small[a] + stride * (wanted[a] - first[a]) for a, stride in pairs]
+    yield *shape[:-ndim], *(max(round(side), 1) for side in sides)
 
 
 def probe_image(example: Tensor) -> Tensor:

@@ -83,9 +83,20 @@ class CameraSynthesis(Synthesis):
         return Capture(sharp, measured, options), level
 
 
+@dataclass(frozen=True)
+class MixedSynthesis(Synthesis):
+    """Batches under one kernel and batches from random cameras, in turn."""
+
+    def batch(self, images: Sequence[Tensor], count: int, seed: int) -> Any:
+        if seed % 2:
+            return CameraSynthesis(self.crop, self.noise).batch(images, count, seed)
+        return super().batch(images, count, seed)
+
+
 def _through_camera(scene: Tensor, kind: str, sampler: Sampler) -> tuple[Tensor, Tensor, Any]:
     """The part of the scene that is seen, its measurement with no noise, and the operator."""
     side = 2 * sampler.integer(4, max(min(scene.shape[-1] // 10, 12), 4)) + 1
+    widest = min(scene.shape[-1] // 3 | 1, 19)
     if kind == "no blur":
         return scene, scene, None
     if kind == "sharp mosaic":
@@ -105,7 +116,7 @@ def _through_camera(scene: Tensor, kind: str, sampler: Sampler) -> tuple[Tensor,
         taps = [_spot(side, width, width, sampler, shift=2) for _ in range(count)]
     elif kind in ("coarse", "mosaic") and sampler.chance(0.65 if factor > 1 else 0.4):
         widths = [sampler.uniform(0.55, 1.0 + 0.55 * factor * (factor > 1) + 0.4) for _ in range(2)]
-        side = min(2 * round(3 * max(widths)) + 3, 19)
+        side = min(2 * round(3 * max(widths)) + 3, widest)
         taps = [_spot(side, widths[0], widths[int(sampler.chance(0.5))], sampler, shift=0.7)]
     else:
         taps = [random_kernel(side, sampler) for _ in range(count)]

@@ -177,6 +177,7 @@ class ADMMLayer(SolverLayer, Storable):
         # A parameter that has no effect stays in the graph, since DDP waits for every gradient.
         idle = [self.log_gamma, self.logit_relaxation] if self.iterations == 1 else []
         idle += list(self.prior.parameters()) if idle and isinstance(self.prior, nn.Module) else []
+        idle += [self.log_gamma, self.log_rho] if self._options.prior == "custom" else []
         schedules = []
         for name, automatic in zip(("gamma", "rho"), self._automatic, strict=True):
             logarithm, schedule = getattr(self, f"log_{name}"), getattr(given, name)

@@ -35,12 +35,16 @@ def described(picture: Picture, exif: Image.Exif, xmp: bytes | str | None) -> Pi
     return with_own_size(upright(picture, orientation))
 
 
-def with_own_size(picture: Picture) -> Picture:
-    """The picture, with its present width and height wherever EXIF and XMP state them."""
+def with_own_size(picture: Picture, factor: int = 1) -> Picture:
+    """The picture with its present size in EXIF and XMP, and a resolution so many times as high."""
     width, height = (picture.pixels.shape[picture.axes.index(axis)] for axis in "XY")
     content, xmp = picture.extra.get("exif"), picture.extra.get("xmp")
     exif = parsed(content)
     settings = exif.get_ifd(ExifTags.IFD.Exif) if ExifTags.IFD.Exif in exif else {}
+    for tag in (_TAG.XResolution, _TAG.YResolution):
+        if factor > 1 and tag in exif:
+            exif[tag] = float(exif[tag]) * factor
+            content = _encoded(exif)
     for directory, tag, name, side in (
         (exif, _TAG.ImageWidth, b"tiff:ImageWidth", width),
         (exif, _TAG.ImageLength, b"tiff:ImageLength", height),

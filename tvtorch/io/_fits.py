@@ -62,6 +62,7 @@ def read(path: Path, max_pixels: int) -> list[Picture]:
             "contents": [name for j, name in enumerate(names) if j or j in images],
             "companion": len(unit.shape) < 2 or _is_companion(unit.name),
             "mosaic": len(unit.shape) == 2 and _is_mosaic(cards),
+            "pattern": _pattern(cards, unit.shape),
             "unlabelled": True,
         }
         pictures.append(_measured(unlabelled(unit.data, extra=extra), cards))
@@ -134,6 +135,16 @@ def _stored(picture: Picture) -> tuple[np.ndarray[Any, Any], Any]:
 def _is_mosaic(cards: dict[str, Any]) -> bool:
     patterns = (str(cards.get(name, "")).strip().upper() for name in ("BAYERPAT", "COLORTYP"))
     return any(re.fullmatch("[RGB]{4}|[CMYG]{4}|TRUE", pattern) for pattern in patterns)
+
+
+def _pattern(cards: dict[str, Any], shape: tuple[int, ...]) -> str | None:
+    """The filters at the first stored pixels. The card has those at the top of the picture."""
+    letters = str(cards.get("BAYERPAT", "")).strip().upper()
+    if not re.fullmatch("[RGB]{4}", letters) or len(shape) < 2:
+        return None
+    down, across = (int(cards.get(name) or 0) for name in ("YBAYROFF", "XBAYROFF"))
+    down += (shape[-2] - 1) * (str(cards.get("ROWORDER")).strip() == "BOTTOM-UP")
+    return "".join(letters[(i + down) % 2 * 2 + (j + across) % 2] for i, j in np.ndindex(2, 2))
 
 
 def _measured(picture: Picture, cards: dict[str, Any]) -> Picture:

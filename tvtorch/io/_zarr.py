@@ -36,11 +36,11 @@ def opened(path: Path, mode: str = "r") -> Picture:
     if isinstance(root, zarr.Array):
         names = getattr(root.metadata, "dimension_names", None) or [None] * root.ndim
         return _with_axes(root, [{"name": name} for name in names], attributes=dict(root.attrs))
-    images = {name: group for name, group in root.groups() if _multiscales(group.attrs)}
-    if not _multiscales(root.attrs) and len(images) != 1:
+    images = {name: group for name, group in root.groups() if multiscales_of(group.attrs)}
+    if not multiscales_of(root.attrs) and len(images) != 1:
         inside = f"Give one of its images, such as {path / min(images)}" if images else "Give one"
         raise RefusedError(f"it is not one OME-Zarr image. {inside}")
-    if _multiscales(root.attrs):
+    if multiscales_of(root.attrs):
         return _image(root, path)
     ((name, group),) = images.items()
     return _image(group, path / name)
@@ -48,7 +48,7 @@ def opened(path: Path, mode: str = "r") -> Picture:
 
 def _image(group: Any, path: Path) -> Picture:
     attributes = copy.deepcopy(dict(group.attrs))
-    multiscale = _multiscales(attributes)[0]
+    multiscale = multiscales_of(attributes)[0]
     level, *smaller = multiscale["datasets"]
     if level["path"] not in group:
         raise RefusedError(f"it lacks its finest level, {level['path']}. Copy or export it again")
@@ -128,9 +128,9 @@ def created(path: Path, like: Picture, dtype: np.dtype, chunks: Sequence[int]) -
     layout = {"shape": like.pixels.shape, "chunks": tuple(chunks), "dtype": dtype}
     if _has_no_ome_form(like):
         return zarr.create_array(str(path), attributes=attributes, **layout)
-    if not _multiscales(attributes):
+    if not multiscales_of(attributes):
         attributes["ome"] = {"version": "0.5", "multiscales": [_described(like)]}
-    multiscales = _multiscales(attributes)
+    multiscales = multiscales_of(attributes)
     del multiscales[1:], multiscales[0]["datasets"][1:]
     axes = multiscales[0].get("axes", ())
     group = zarr.create_group(str(path), zarr_format=version, attributes=attributes)
@@ -172,7 +172,7 @@ def _has_no_ome_form(picture: Picture) -> bool:
     return bool(plain) and len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
 
 
-def _multiscales(attributes: Any) -> Any:
+def multiscales_of(attributes: Any) -> Any:
     return attributes.get("ome", attributes).get("multiscales")
 
 
