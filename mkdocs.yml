@@ -7,10 +7,14 @@ nav:
   - photographs.md
   - science.md
   - solvers.md
+  - operators.md
   - training.md
+  - layers.md
   - devices.md
   - deconvnet.md
   - command.md
+  - training-command.md
+  - stored.md
   - porting.md
   - maths.md
   - benchmarks.md

@@ -3,6 +3,7 @@ import pytest
 import torch
 from references import close
 from scipy import ndimage
+from scipy.interpolate import PchipInterpolator
 
 from tvtorch import kernels
 
@@ -97,3 +98,39 @@ def test_a_huge_kernel_is_refused(call):
 def test_a_spacing_in_another_unit_is_refused(spacing):
     with pytest.raises(ValueError, match="Give micrometres"):
         kernels.microscope((5, 9, 9), spacing=spacing, wavelength=0.5, aperture=1.3)
+
+
+OPTICS = {"wavelength": 0.5, "aperture": 1.2}
+
+
+@pytest.mark.parametrize(
+    ("make", "values"),
+    [
+        (lambda sigma: kernels.gaussian(sigma, 9), [1.3]),
+        (lambda down, across: kernels.gaussian((down, across), 7), [1.3, 0.6]),
+        (kernels.disk, [2.3]),
+        (kernels.motion, [6.4, 25.0]),
+        (lambda fwhm, beta: kernels.moffat(fwhm, beta, 9, oversampling=2), [2.2, 2.0]),
+        (lambda fwhm, share: kernels.airy(fwhm, 9, obscuration=share), [2.2, 0.3]),
+        (lambda step: kernels.microscope((3, 7, 7), spacing=(0.3, step, step), **OPTICS), [0.11]),
+        (lambda sigma, step: kernels.resample(kernels.gaussian(sigma, 9), 1, step), [1.5, 1.7]),
+    ],
+)
+def test_gradients_are_those_of_finite_differences(make, values):
+    point = torch.tensor(values, dtype=torch.float64, requires_grad=True)
+    weights = torch.rand_like(make(*point))
+    (gradient,) = torch.autograd.grad((make(*point) * weights).sum(), point)
+    for found, step in zip(gradient, 2e-3 * point.detach().diag(), strict=True):
+        change = ((make(*(point + step)) - make(*(point - step))).double() * weights).sum()
+        assert found != 0
+        close(found, change / (2 * step.sum()), 1e-4, 0.03)
+    close(make(*point), make(*values), 2e-3)
+
+
+@pytest.mark.parametrize("side", [1, 2, 8, 9])
+@pytest.mark.parametrize("ratio", [0.4, 2.3])
+def test_resampling_is_scipys_monotone_cubic(side, ratio):
+    values = np.random.default_rng(side).random(side) - 0.2
+    found, edges = kernels.resample(values, 1, ratio), np.arange(side + 1) - side // 2 - 0.5
+    wanted = ((np.arange(len(found) + 1) - len(found) / 2) * ratio).clip(edges[0], edges[-1])
+    close(found, np.diff(PchipInterpolator(edges, np.r_[0, values.cumsum()])(wanted)))

@@ -18,6 +18,7 @@ from references import (
     rand,
     shake,
 )
+from skimage import data
 from torch import nn
 
 import tvtorch
@@ -340,3 +341,16 @@ def test_weights_files_hold_the_built_in_priors(tmp_path, prior):
 def test_bad_priors(prior, message):
     with pytest.raises(ValueError, match=message):
         deconvolve(torch.rand(16, 16), KERNEL, prior=prior)
+
+
+def test_a_layer_trained_at_low_noise_holds_at_high_noise():
+    layer, plain = (ADMM(shake(9), iterations=6, per_iteration=True) for _ in range(2))
+    optimizer, grass = torch.optim.Adam(layer.parameters(), 0.1), torch.tensor(data.grass()) / 255
+    for step in range(30):
+        sharp, y = photograph(grass[8 * step : 8 * step + 48, :48], shake(9))
+        optimizer.zero_grad()
+        (layer(y) - sharp).square().mean().log().backward()
+        optimizer.step()
+    sharp, y = photograph(camera(128), shake(9), 0.08)
+    assert layer.gamma[-2:].mean() < 0.7
+    assert psnr(layer(y), sharp) > psnr(plain(y), sharp) - 0.6

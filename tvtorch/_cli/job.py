@@ -59,7 +59,9 @@ def restorer(
             return tensor.unsqueeze(-3) if colored else tensor
 
         image, peak = laid_out([f.pixels for f in frames], "image"), white_of(picture.pixels.dtype)
-        trusts = [weights_of(frame.pixels, mask, _absent(frame), options) for frame in frames]
+        trusts: list[Any] = [
+            weights_of(frame.pixels, mask, _absent(frame), options) for frame in frames
+        ]
         weights = None
         if any(trust is not None for trust in trusts):
             trusts = [np.ones((), bool) if trust is None else trust for trust in trusts]

@@ -15,6 +15,7 @@ EARLIER: dict[int, dict[str, bool]] = {
         "takes_read_noise": False,
         "fits_noise_to_blur": False,
         "adapts_to_blur": False,
+        "fades_factors": False,
     },
 }
 

@@ -136,7 +136,7 @@ def _chains(operator: Operator, ndim: int) -> tuple[list[list[Operator]], int | 
 
     What is applied to a whole stack is applied to each frame, unless it has values for each.
     """
-    factors = list(operator.factors) if type(operator) is Product else [operator]
+    factors: list[Any] = list(operator.factors) if type(operator) is Product else [operator]
     stacks = [i for i, factor in enumerate(factors) if type(factor) is Stack]
     if len(stacks) != 1:
         return [factors], None

@@ -1,5 +1,7 @@
 """A camera's frames, brought to the pixels of the solution."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -125,7 +127,7 @@ def with_spectral_noise(
 
 def _unclipped(image: Tensor, ndim: int) -> Tensor:
     """From 1 to 0, as more pixels have the greatest or the least value."""
-    steps = [slice(None, None, side // 48 + 1) for side in image.shape[-ndim:]]
-    sample, axes = like(image.detach()[(..., *steps)], image), last(ndim)
+    every: Any = ..., *[slice(None, None, side // 48 + 1) for side in image.shape[-ndim:]]
+    sample, axes = like(image.detach()[every], image), last(ndim)
     ends = (sample == sample.amax(axes, keepdim=True)) | (sample == sample.amin(axes, keepdim=True))
     return (2 - 2 * like(ends, image).mean(axes, keepdim=True) / _MOST_CLIPPED).clamp(0, 1)

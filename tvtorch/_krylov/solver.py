@@ -103,7 +103,8 @@ def solve(
     parameters: Parameters,
 ) -> tuple[Tensor, Tensor, Info | None]:
     """The result, and whether each ball was reached."""
-    count, reached = loop.count(ITERATIONS), []
+    count = loop.count(ITERATIONS)
+    reached: list[Tensor] = []
     histories: list[Any] = []
     with full_precision(image), thrift.job(image.numel() * count):
         y, blur = like(image, image), Windowed(operator, image)

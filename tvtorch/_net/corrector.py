@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._admm.solves.conjugate import conjugate_gradients
-from tvtorch._net.freezing import as_buffers
+from tvtorch._layers.freezing import as_buffers
 from tvtorch._net.unet import CONDITION
 from tvtorch._operators.spectra import around_origin, fast_length, laplacian, power, transfer
 from tvtorch._tensors import full_precision, like

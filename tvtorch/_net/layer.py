@@ -18,9 +18,9 @@ from tvtorch._inputs.containers import Container, accept_image
 from tvtorch._inputs.statistics import measure
 from tvtorch._inputs.tiles import Tile, blended, check_tile, tiles
 from tvtorch._layers import storage
+from tvtorch._layers.freezing import as_parameters
 from tvtorch._net import any_camera
 from tvtorch._net.corrector import Corrector
-from tvtorch._net.freezing import as_parameters
 from tvtorch._net.graphics import is_mostly_flat
 from tvtorch._net.sensors import SensorNet
 from tvtorch._net.stages import DESCRIPTORS, restore_planes

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._admm.loop import State
-from tvtorch._net.freezing import as_buffers
+from tvtorch._layers.freezing import as_buffers
 from tvtorch._net.unet import CONDITION, PriorNetwork
 from tvtorch._operators.boundary import pad_to
 

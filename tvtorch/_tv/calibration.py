@@ -17,6 +17,9 @@ from tvtorch.priors._base import Evidence
 
 # Even a clean image has rounding errors and borders, which need some TV.
 _LEAST_NOISE = 1e-3
+# A layer's factor on gamma tells how much texture its images have. Strong noise drowns texture, and
+# then all scenes want the same gamma. So above this noise level, the factor fades towards 1.
+_FULL_FACTOR = 0.02
 # With n samples for each pixel, the data weigh n times as much and have 1/√n of the noise. Gamma
 # grows as the noise to the power 1.45, which leaves this power of n.
 _SAMPLES_POWER = 1 - 1.45 / 2
@@ -71,7 +74,11 @@ def _parameters(task: Task) -> Parameters:
         None if blur.box is None or blur.box.gain is None else _across_channels(blur.box.gain, task)
     )
     automatic = automatic if gain is None else automatic * gain**prior.degree
-    gammas = given.gamma.scaled([value * to_gamma for value in given.gamma.values] or [automatic])
+    schedule = given.gamma
+    if task.rules.fades_factors and prior.name in ("tv", "hessian") and not schedule.values:
+        power = (_FULL_FACTOR / sigma).clamp_max(1)
+        schedule = schedule._replace(factors=[factor**power for factor in schedule.factors])
+    gammas = schedule.scaled([value * to_gamma for value in schedule.values] or [automatic])
     if given.rho.values:
         bases = [value * to_rho for value in given.rho.values]
     elif gain is None:

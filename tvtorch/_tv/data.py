@@ -108,7 +108,7 @@ def data_term(task: Task, data: Data, steps: StepFactory) -> DataTerm:
     whole = frame.shape == frame.image and not (blur.constrained or blur.stacked)
     if quadratic and (operator is None or whole):
         return DataTerm(SplitTerm(operator, None, 1.0, y), predict)
-    usual = _PLAIN_PENALTY if operator is None else _BLURRED_PENALTY
+    usual = _PLAIN_PENALTY if operator is None else task.prior.penalty or _BLURRED_PENALTY
     penalty = usual if task.parameters.penalty is None else task.parameters.penalty
     step_size = _step_size(task, data, penalty)
     first = y
@@ -148,14 +148,10 @@ def _split(task: Task, data: Data, step_size: Tensor, steps: StepFactory) -> Res
 
 def _linearized(task: Task, data: Data, steps: StepFactory) -> DataTerm:
     variants, stacked, (y, frame, _) = task.blur.variants, task.blur.stacked, data
-    maps, penalty = [variant.map() for variant in variants], task.parameters.penalty
+    maps, wanted = [variant.map() for variant in variants], task.parameters.penalty
     operator = _joined([variant_blur(one, y) for one in maps], stacked)
     absolute = _joined([variant_blur(one.absolute(), y) for one in maps], stacked)
-    penalty = (
-        _LINEARIZED_PENALTY
-        if penalty is None
-        else penalty * (_LINEARIZED_PENALTY / _BLURRED_PENALTY)
-    )
+    penalty = _LINEARIZED_PENALTY * (1.0 if wanted is None else wanted / _BLURRED_PENALTY)
     step_size, masks = _step_size(task, data, penalty), [variant.sound() for variant in variants]
     sound = masks[0]
     if stacked and sound is not None:

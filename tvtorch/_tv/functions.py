@@ -172,9 +172,8 @@ def deconvolve(
         raise ValueError("blur is None. Give a kernel or an operator, or call denoise.")
     options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation)
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
-    given = Given(
-        weights, noise_std, *map(Schedule.of, (gamma, rho, relaxation)), background, start
-    )
+    schedules = Schedule.of(gamma), Schedule.of(rho), Schedule.of(relaxation)
+    given = Given(weights, noise_std, *schedules, background, start)
     return _restore(image, blur, prior, options, loop, given, channel_axis)
 
 
@@ -228,9 +227,8 @@ def denoise(
     """
     options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation)
     loop = LoopOptions(iterations, tol, callback, progress, return_info)
-    given = Given(
-        weights, noise_std, *map(Schedule.of, (gamma, rho, relaxation)), background, start
-    )
+    schedules = Schedule.of(gamma), Schedule.of(rho), Schedule.of(relaxation)
+    given = Given(weights, noise_std, *schedules, background, start)
     return _restore(image, None, prior, options, loop, given, channel_axis)
 
 

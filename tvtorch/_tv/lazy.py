@@ -65,7 +65,7 @@ def restore_lazily(
         and image.shape[-1] in (3, 4)
     ):
         raise ValueError(f"The image has shape {image.shape}. Pass channel_axis=-1, or ndim=2.")
-    values = {
+    values: dict[str, Any] = {
         n: (*v.values, None)[0] if isinstance(v, Schedule) else v
         for n, v in given._asdict().items()
     }

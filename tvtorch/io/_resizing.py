@@ -47,7 +47,7 @@ def in_color(picture: Picture) -> Picture:
     """A model for the RGB image that a mosaic gives."""
     if "S" in picture.axes or "C" in picture.axes:
         raise ValueError("It has channels already, so it is no mosaic. Leave --mosaic out.")
-    extra = dict(picture.extra) | {"mosaic": False, "unlabelled": False}
+    extra: dict[str, Any] = dict(picture.extra) | {"mosaic": False, "unlabelled": False}
     extra["tags"] = {n: tag for n, tag in extra.get("tags", {}).items() if "CFA" not in n}
     if "fits" in extra:
         extra["fits"] = extra["fits"].copy()

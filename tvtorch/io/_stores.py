@@ -55,7 +55,7 @@ def _other_parts(store: Path, with_xml: bool) -> list[str]:
             continue
         name = file.relative_to(store)
         inside = array is not None and file.is_relative_to(array)
-        own = inside and array is not None and _CHUNK.fullmatch(file.relative_to(array).as_posix())
+        own = inside and bool(_CHUNK.fullmatch(file.relative_to(array or store).as_posix()))
         if file.name in _METADATA:
             own = file.parent == store or (array is not None and array.is_relative_to(file.parent))
         if name.parts[0] == "OME" and (file.name in _METADATA or name.as_posix() == XML):

@@ -75,7 +75,10 @@ def _imagej(picture: Picture, axes: str) -> dict[str, Any]:
     lengths = {"unit": picture.unit, "spacing": picture.spacing.get("Z")}
     metadata = picture.extra["imagej"] | {"axes": axes} | {n: v for n, v in lengths.items() if v}
     metadata = dict(map(_in_ascii, metadata.items()))
-    options = {"metadata": metadata, "resolution": resolution(picture, picture.unit)}
+    options: dict[str, Any] = {
+        "metadata": metadata,
+        "resolution": resolution(picture, picture.unit),
+    }
     if picture.extra.get("colormap") is not None:
         options["colormap"] = picture.extra["colormap"]
         options |= {"photometric": "palette"} if picture.pixels.dtype == np.uint8 else {}

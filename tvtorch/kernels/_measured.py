@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._tensors import as_result, as_tensor
@@ -26,7 +28,8 @@ def from_measurement(image: Array, size: int | Sequence[int] | None = None) -> T
     The background is the level of the image's rim, near the focus in a stack. Light that is too
     faint to stand out in one pixel, such as a widefield PSF's cone, is kept as its local mean.
     Noise and specks that do not touch the spot are dropped. The centre of mass of the bright part
-    is moved to the nearest whole pixel, since interpolating would widen the kernel.
+    is moved to the nearest whole pixel, since interpolating would widen the kernel. Those choices
+    are not differentiable, so the result is a constant.
 
     Args:
         image: A tensor or array, with some background around the spot.
@@ -117,7 +120,9 @@ def _with_faint_light(
 
 
 def resample(
-    kernel: Array, spacing: Sequence[float] | float, new_spacing: Sequence[float] | float
+    kernel: Array,
+    spacing: Sequence[Tensor | float] | Tensor | float,
+    new_spacing: Sequence[Tensor | float] | Tensor | float,
 ) -> Tensor:
     """The same blur on other pixels, with the same sum, about the same centre.
 
@@ -133,30 +138,58 @@ def resample(
         >>> tvtorch.kernels.resample(fine, 0.05, 0.1).shape
         torch.Size([13, 13])
     """
-    from scipy.interpolate import PchipInterpolator
-
     tensor = as_tensor(kernel, "kernel")
-    values = tensor.double().numpy(force=True)
-    lengths = [np.asarray(length, float) for length in (spacing, new_spacing)]
-    counts = {length.size for length in lengths if length.ndim} or {values.ndim}
-    if len(counts) > 1 or max(counts) > values.ndim or not np.isfinite(values).all():
+    values = tensor.double()
+    old, new = (_lengths(value) for value in (spacing, new_spacing))
+    counts = {len(lengths) for lengths in (old, new) if isinstance(lengths, list)} or {values.ndim}
+    if len(counts) > 1 or max(counts) > values.ndim or not values.isfinite().all():
         raise ValueError(
-            f"The spacings are {spacing} and {new_spacing}, for a kernel of shape {values.shape}. "
-            "Give finite values, and one length for each blurred axis."
+            f"The spacings are {spacing} and {new_spacing}, for a kernel of shape "
+            f"{tuple(values.shape)}. Give finite values, and one length for each blurred axis."
         )
-    old, new = (np.broadcast_to(length, max(counts)) for length in lengths)
+    old, new = (v if isinstance(v, list) else [v] * max(counts) for v in (old, new))
     ratios = {
-        axis: (number("new_spacing", new[axis]) / number("spacing", old[axis])).item()
+        axis: number("new_spacing", new[axis]) / number("spacing", old[axis])
         for axis in range(-len(old), 0)
     }
-    check_size([n / ratios.get(i - values.ndim, 1) for i, n in enumerate(values.shape)])
+    scales = {axis: ratio.item() for axis, ratio in ratios.items()}
+    check_size([n / scales.get(i - values.ndim, 1) for i, n in enumerate(values.shape)])
     # The axes that shrink go first, so that no step is larger than the kernel or the result.
-    for axis, ratio in sorted(ratios.items(), key=lambda item: item[1] < 1):
-        side = values.shape[axis]
-        if ratio != 1:
-            edges = np.arange(side + 1) - side // 2 - 0.5
-            reach = math.ceil(-edges[0] / ratio - 0.5 - 1e-9)
-            wanted = ((np.arange(-reach, reach + 2) - 0.5) * ratio).clip(edges[0], edges[-1])
-            sums = np.insert(values.cumsum(axis), 0, 0, axis)
-            values = np.diff(PchipInterpolator(edges, sums, axis)(wanted), axis=axis)
-    return as_result(torch.from_numpy(values), tensor).to(tensor.device)
+    for axis in sorted(ratios, key=lambda axis: scales[axis] < 1):
+        if scales[axis] != 1 or ratios[axis].requires_grad:
+            values = _rebinned(values.movedim(axis, -1), ratios[axis].to(values)).movedim(-1, axis)
+    return as_result(values, tensor)
+
+
+def _lengths(spacing: Any) -> Any:
+    """A list of lengths, or one length."""
+    return (
+        list(spacing)
+        if isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0) > 0
+        else spacing
+    )
+
+
+def _rebinned(values: Tensor, ratio: Tensor) -> Tensor:
+    """Along the last axis, by Fritsch and Butland's cubic. SciPy's has no gradient."""
+    side, sums = values.shape[-1], F.pad(values.cumsum(-1), (1, 0))
+    before, after = values[..., :-1], values[..., 1:]
+    agree = before * after > 0
+    inner = torch.where(agree, 2 * before * after / (before + after).where(agree, 1), 0)
+
+    def at_end(own: Tensor, next_: Tensor) -> Tensor:
+        slope = (3 * own - next_) / 2
+        steep = (own * next_ < 0) & (slope.abs() > 3 * own.abs())
+        return torch.where(slope * own <= 0, 0, slope.where(~steep, 3 * own))
+
+    first, final = (
+        at_end(values[..., [i]], values[..., [j]]) for i, j in ((0, 1 % side), (-1, -2 % side))
+    )
+    slopes = torch.cat([first, inner, final], -1)
+    reach = math.ceil((side // 2 + 0.5) / ratio.item() - 0.5 - 1e-9)
+    edges = (torch.arange(-reach, reach + 2).to(values) - 0.5) * ratio + side // 2 + 0.5
+    edges = edges.clamp(0, side)
+    index = edges.detach().floor().long().clamp_max(side - 1)
+    t, rise = edges - index, values[..., index]
+    bend = (slopes[..., index] - rise) * (1 - t) - (slopes[..., index + 1] - rise) * t
+    return (sums[..., index] + t * (rise + (1 - t) * bend)).diff()

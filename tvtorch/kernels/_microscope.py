@@ -57,7 +57,7 @@ def microscope(
         (torch.Size([9, 21, 21]), True)
     """
     given: Any = spacing
-    several = isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0)
+    several = isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0) > 0
     steps = list(given) if several else [given] * len(shape)
     if len(shape) not in (2, 3) or len(steps) != len(shape):
         raise ValueError(

@@ -16,19 +16,42 @@ from tvtorch._admm.solves.choice import SplitTerm
 from tvtorch._admm.terms.plain import TotalVariation
 from tvtorch._files import PathLike
 from tvtorch._layers import storage
+from tvtorch._layers.freezing import as_parameters
 from tvtorch._operators.bank import Bank
 from tvtorch._operators.boundary import pad_to
-from tvtorch._tensors import check_count, like, may_need_gradients
+from tvtorch._tensors import check_count, last, like, may_need_gradients
 from tvtorch.priors._base import Evidence, Prior, Setting
 
 _WEIGHTS = Path(__file__).with_name("filters.safetensors")
 # A step of 1 in a parameter moves a tap or an exponent by this much, so that the learning rate
 # which suits the logarithms suits them too.
 _TAP_RATE, _EXPONENT_RATE = 0.15, 0.2
-# The untrained prior is about as strong as TV, with a sharper corner than the noise could show.
-_THRESHOLD, _KNEE = 0.35, 0.002
+# The untrained prior is about as strong as TV, with a knee below a usual noise.
+_THRESHOLD, _KNEE = 0.25, 0.005
 # Colour differences are smoother than brightness, and start with so many times its weight.
 _CHROMA = 3.0
+# With this further power of the noise, filters trained at one level serve best at the others.
+_NOISE_POWER = 0.2
+# The gamma at which the rule changes nothing: that of a shaken photograph at 1% noise.
+_USUAL_GAMMA = 0.001
+
+
+class _Rule(nn.Module):
+    """Powers by which the prior follows the problem. Only the packaged filters' recipe learns them.
+
+    ``gamma`` has those of the noise, the sharpness, the sampling and the frames, by which the
+    automatic gamma differs from TV's. The others are powers of gamma, in each threshold and knee.
+    """
+
+    gamma: Tensor
+    thresholds: Tensor
+    knees: Tensor
+
+    def __init__(self, shape: torch.Size) -> None:
+        super().__init__()
+        for name, size in (("gamma", (4,)), ("thresholds", shape), ("knees", shape)):
+            self.register_buffer(name, torch.zeros(size))
+        self.gamma[0] = _NOISE_POWER / _EXPONENT_RATE
 
 
 class Filters(storage.Storable):
@@ -53,8 +76,6 @@ class Filters(storage.Storable):
         >>> layer.prior.filters.shape, layer.prior.taps.grad is not None
         (torch.Size([8, 3, 3]), True)
     """
-
-    exponents: Tensor
 
     def __init__(
         self,
@@ -83,8 +104,7 @@ class Filters(storage.Storable):
         first = first.expand(count // group, -1) * math.sqrt(8 * group / count)
         self.log_threshold = nn.Parameter((_THRESHOLD * first).log())
         self.log_knee = nn.Parameter(torch.full(first.shape, math.log(_KNEE)))
-        # The powers of the noise, the sharpness and the sampling by which gamma differs from TV's.
-        self.register_buffer("exponents", torch.zeros(3))
+        self.rule = _Rule(first.shape)
 
     @classmethod
     def pretrained(cls, path: PathLike | None = None) -> "Filters":
@@ -98,8 +118,8 @@ class Filters(storage.Storable):
         return (taps - taps.mean(1, keepdim=True)).view(self.taps.shape)
 
     def _learn_rule(self) -> "Filters":
-        """Let the automatic gamma learn too, which takes many noise levels and cameras."""
-        self.exponents = nn.Parameter(self.exponents.detach())
+        """Let the rule learn too, which takes many noise levels and cameras."""
+        as_parameters(self.rule)
         return self
 
     def extra_repr(self) -> str:
@@ -111,6 +131,8 @@ class Filters(storage.Storable):
 
 class FilterPrior(Prior):
     name, iterations, stiffness, reach = "filters", 60, 5.0, (2, 2)
+
+    penalty = 0.22  # With it, a few trained iterations hold at any noise level.
 
     def __init__(self, filters: Filters) -> None:
         self.filters = filters
@@ -124,12 +146,16 @@ class FilterPrior(Prior):
         )
 
     def gamma(self, evidence: Evidence) -> Tensor:
-        noise, sharp, sampled = (
-            _EXPONENT_RATE * like(self.filters.exponents, evidence.sigma)
+        noise, sharp, sampled, frames = (
+            _EXPONENT_RATE * like(self.filters.rule.gamma, evidence.sigma)
         ).unbind()
         sharpness = 1.0 if evidence.sharpness is None else evidence.sharpness
         factor = (evidence.sigma / 0.01) ** noise * (sharpness / 0.18) ** sharp
-        return evidence.tv_gamma * factor * evidence.samples**sampled
+        return (
+            evidence.tv_gamma
+            * factor
+            * evidence.samples ** (sampled if evidence.samples < 1 else frames)
+        )
 
     def terms(
         self, setting: Setting, gammas: Sequence[Tensor], rhos: Sequence[Tensor]
@@ -140,22 +166,28 @@ class FilterPrior(Prior):
         # A group's filters are scaled alike, so that its norm is theirs over their length.
         lengths = filters.reshape(-1, module.group * math.prod(module.size)).square().sum(1, True)
         lengths = (lengths / module.group + 1e-12).sqrt()
-        columns = slice(1, 3) if color else slice(0, 1)
-        weights = like(module.log_threshold, x)[:, columns].exp() / lengths
-        knees = like(module.log_knee, x)[:, columns].exp() * lengths
         oriented = _oriented(filters, ndim)
-        copies = len(oriented) // len(filters)
-        weights, knees = weights.repeat(copies, 1) / copies, knees.repeat(copies, 1)
+        copies, columns = len(oriented) // len(filters), slice(1, 3) if color else slice(0, 1)
         bank = Bank(x, oriented, setting.frame.extent)
-        shrinkage = _Shrinkage(module.group, weights, knees, color)
-        return [
-            [
-                SplitTerm(
-                    bank, _Split(bank, setting.frame.embed(gamma / rho), "", True, shrinkage), rho
-                )
+
+        def table(values: Tensor) -> Tensor:
+            """``(columns, groups, 1, ...)``, for a field with its groups apart."""
+            values = like(values, x).expand(-1, module.log_knee.shape[1])[:, columns]
+            return values.repeat(copies, 1).T.reshape(values.shape[1], -1, *[1] * (x.ndim + 1))
+
+        weights = table(module.log_threshold - (copies * lengths).log())
+        knees = table(module.log_knee + lengths.log())
+        powers = [table(_EXPONENT_RATE * v) for v in (module.rule.thresholds, module.rule.knees)]
+
+        def term(gamma: Tensor, rho: Tensor) -> SplitTerm:
+            level = (gamma.mean(last(ndim), keepdim=True) / _USUAL_GAMMA).clamp(1e-2, 1e2).log()
+            own = [
+                (v + power * level).exp() for v, power in zip((weights, knees), powers, strict=True)
             ]
-            for gamma, rho in zip(gammas, rhos, strict=True)
-        ]
+            threshold = setting.frame.embed(gamma / rho)
+            return SplitTerm(bank, _Huber(bank, threshold, "", True, module.group, *own), rho)
+
+        return [[term(gamma, rho)] for gamma, rho in zip(gammas, rhos, strict=True)]
 
 
 @cache
@@ -166,45 +198,33 @@ def packaged() -> Filters:
 
 
 @dataclass
-class _Shrinkage:
-    group: int
-    weights: Tensor  # (groups, 1), or (groups, 2) for brightness and colour.
-    knees: Tensor
-    color: bool
+class _Huber(TotalVariation):
+    """The split of the filters' responses. The Huber function is quadratic below its knee."""
 
-    def dual(self, q: Tensor, threshold: Tensor, ndim: int) -> Tensor:
-        """What the prox takes off ``q``. The Huber function is quadratic below the knee."""
-        q = q.unflatten(0, (-1, self.group))
-        if not self.color:
-            return self._part(q, threshold, 0, (1,), 1).flatten(0, 1)
-        axis = -ndim - 1
-        brightness = q.mean(axis, keepdim=True)
-        of_color = self._part(q - brightness, threshold, 1, (1, axis), 1)
-        return (of_color + self._part(brightness, threshold, 0, (1,), q.shape[axis])).flatten(0, 1)
-
-    def _part(
-        self, q: Tensor, threshold: Tensor, column: int, axes: tuple[int, ...], copies: int
-    ) -> Tensor:
-        weight, knee = (
-            v[:, column].view(-1, *[1] * (q.ndim - 1)) for v in (self.weights, self.knees)
-        )
-        step = weight * threshold
-        if self.group == 1 and len(axes) == 1 and copies == 1:
-            return (q * (step / (step + knee))).clamp(-step, step)
-        square = q.square().sum(axes, keepdim=True)
-        return q * (step * (copies * square).clamp_min((step + knee).square()).rsqrt())
-
-
-@dataclass
-class _Split(TotalVariation):
-    shrinkage: Any = None
+    group: int = 1
+    weights: Any = None  # One on the first axis, or two for brightness and colour.
+    knees: Any = None
 
     def shrink(self, q: Tensor, threshold: Tensor) -> Tensor:
-        dual, penalised = (
-            self.shrinkage.dual(q, threshold, self.differences.ndim),
-            self.differences.penalised,
-        )
-        return q - dual if penalised is None else q.addcmul(dual, penalised, value=-1)
+        grouped, axis = q.unflatten(0, (-1, self.group)), -self.differences.ndim - 1
+        steps, penalised = self.weights * threshold, self.differences.penalised
+
+        def share(square: Tensor, column: int) -> Tensor:
+            """Of a vector with this squared length, what the prox takes off."""
+            step = steps[column]
+            taken = step * square.clamp_min((step + self.knees[column]).square()).rsqrt()
+            return taken if penalised is None else taken * penalised
+
+        def squares(field: Tensor) -> Tensor:
+            return field.square() if self.group == 1 else field.square().sum(1, keepdim=True)
+
+        if len(steps) == 1:
+            return (grouped * (1 - share(squares(grouped), 0))).flatten(0, 1)
+        mean = grouped.mean(axis, keepdim=True)
+        color = grouped - mean
+        mean = mean * (1 - share(q.shape[axis] * squares(mean), 0))
+        kept = 1 - share(squares(color).sum(axis, keepdim=True), 1)
+        return mean.addcmul(color, kept).flatten(0, 1)
 
 
 def _cosines(count: int, size: tuple[int, ...]) -> Tensor:

@@ -23,7 +23,7 @@ def read_prior(prior: Any) -> Prior:
         return FilterPrior(packaged()) if prior == "filters" else NORMS.get(prior, NORMS["tv"])
     if isinstance(prior, Filters):
         return FilterPrior(prior)
-    parts = list(prior) if isinstance(prior, (Sequence, nn.ModuleList)) else [prior]
+    parts: list[Any] = list(prior) if isinstance(prior, (Sequence, nn.ModuleList)) else [prior]
     if parts and all([isinstance(part, Term) for part in parts]):
         return Terms(parts)
     if parts and all([callable(part) and not isinstance(part, (Filters, type)) for part in parts]):

@@ -121,7 +121,7 @@ class _Division:
         """The system, and the constant on its right side."""
         kernel: Any = terms[self.kernel[0]].operator if self.kernel else None
         operators: list[Any] = [terms[i].operator for i in self.shaped]
-        shaped = operators[0] if operators else None
+        shaped: Any = operators[0] if operators else None
         if penalties is not None:
             pairs = zip(self.shaped, operators, strict=True)
             shaped = sum([penalties[i] * _power(operator) for i, operator in pairs])
@@ -157,7 +157,7 @@ class _Conjugate:
         terms = [t._replace(operator=op) for t, op in zip(terms, self.operators, strict=True)]
         data = [term.penalty for term in terms if term.data is not None]
         penalties = _relative(terms, data[0] if data else 1.0, steps.frame)
-        total = sum([rho * power for rho, power in zip(penalties, self.powers, strict=True)])
+        total: Any = sum([rho * power for rho, power in zip(penalties, self.powers, strict=True)])
         gains = 1 / (total + _LEAST_POWER)
         splits = [(t, rho) for t, rho in zip(terms, penalties, strict=True) if t.split is not None]
 
