@@ -17,17 +17,14 @@ from tvtorch._operators.composite import BareKernel, Function, Product
 from tvtorch._operators.factors import GaussianFactor, MatrixFactor
 from tvtorch._operators.kernel import Kernel
 from tvtorch._tv.options import TVOptions
+from tvtorch.priors._filters import FilterRule
 
 __all__: list[str] = []
 
-_PARTS = (Conv3x3, Corrector, GaussianFactor, Kernel, Krylov, LoopOptions, MatrixFactor)
-publish(
-    __name__,
-    [
-        part.__name__
-        for part in (*_PARTS, PriorNetwork, TVOptions, BareKernel, Function, Product, SensorNet)
-    ],
-)
+_OF_LAYERS = (FilterRule, Kernel, Krylov, LoopOptions, TVOptions)
+_OF_NETWORKS = (Conv3x3, Corrector, PriorNetwork, SensorNet)
+_OF_OPERATORS = (BareKernel, Function, GaussianFactor, MatrixFactor, Product)
+publish(__name__, [part.__name__ for part in (*_OF_LAYERS, *_OF_NETWORKS, *_OF_OPERATORS)])
 
 # In a pickle of format 2, `kadmm` has no relaxation unless that is asked for.
 _plain_kadmm = partial(kadmm, relaxation=1.0)

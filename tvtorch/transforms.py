@@ -4,6 +4,7 @@ They act on images and videos, as tensors or PIL images, and keep their type and
 rounded and clipped. Masks, boxes, key points and labels pass through.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +20,9 @@ from tvtorch import kernels
 from tvtorch._compat.rules import UNSTATED
 from tvtorch._inputs.blur import held
 from tvtorch._inputs.containers import Container
+from tvtorch._operators.base import Operator
 from tvtorch._operators.convolution import Convolution
+from tvtorch._operators.grid import GridBlur
 from tvtorch._photo import camera
 from tvtorch._photo.tone import to_linear
 from tvtorch._tensors import check_range, like
@@ -27,6 +30,9 @@ from tvtorch._tv.functions import deconvolve, denoise
 from tvtorch._tv.rules import VERSION, functions_as_of
 
 __all__ = ["Deconvolve", "Denoise", "RandomBlur", "RandomCamera"]
+
+# Over the longer side, as a phone's main camera has it.
+_FOCAL_LENGTH = 0.8
 
 
 def _is_plain_image(value: Any) -> bool:
@@ -157,12 +163,16 @@ class RandomCamera(RandomBlur):
         highlights: How many times as bright as white the image's white pixels really were. They
             then leave clipped trails, as lamps do.
         quality: JPEG's, or None for 8 bits with no compression.
+        roll: By how many degrees the camera also turns about its lens's axis while it shakes.
+            The blur then varies across the frame, as `tvtorch.GridBlur.shake` has it.
 
     Examples:
         >>> degrade = tvtorch.transforms.RandomCamera(shake=(5, 11), quality=(60, 95))
         >>> degrade(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
         torch.uint8
     """
+
+    roll: tuple[float, float] | None = None  # Older pickles have none.
 
     def __init__(
         self,
@@ -172,16 +182,31 @@ class RandomCamera(RandomBlur):
         photons: tuple[float, float] | float = (2000, 50_000),
         highlights: tuple[float, float] | float = (1.0, 4.0),
         quality: tuple[int, int] | int | None = (60, 98),
+        roll: tuple[float, float] | float | None = None,
     ) -> None:
         super().__init__(shake=shake, defocus=defocus, noise_std=0)
         self.photons = _range("photons", photons, zero=False)
         self.highlights = _range("highlights", highlights, zero=False)
         self.quality = None if quality is None else _range("quality", quality, zero=False)
+        self.roll = None if roll is None else _range("roll", roll, zero=True)
+        if self.roll and not self.shake:
+            raise ValueError("roll is a part of the shake, and shake is None. Give both.")
         if self.quality and self.quality[1] > 100:
             raise ValueError(f"quality is {quality!r}. Give values from 1 to 100.")
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        return super().make_params(flat_inputs) | {
+        params = super().make_params(flat_inputs)
+        if self.roll and self.shake and (not self.defocus or torch.rand(()) < 0.5):
+            # A smooth path: its first two coordinates are in pixels, and its third in radians.
+            times, harmonics = torch.linspace(0, torch.pi, 128)[:, None, None], torch.arange(1, 9)
+            waves = torch.cos(times * harmonics + 2 * torch.pi * torch.rand(3, 8))
+            path = (waves * torch.randn(3, 8) / harmonics**1.8).sum(-1)
+            spans = [_uniform(self.shake) - 1] * 2 + [math.radians(_uniform(self.roll))]
+            path = (path - path.mean(0)) / (path.amax(0) - path.amin(0))
+            params["path"] = path * torch.tensor(spans)
+        elif self.roll and self.defocus:
+            params["kernel"] = kernels.disk(_uniform(self.defocus))
+        return params | {
             "photons": _uniform(self.photons),
             "highlights": _uniform(self.highlights),
             "quality": self.quality and round(_uniform(self.quality)),
@@ -192,7 +217,12 @@ class RandomCamera(RandomBlur):
             peak = 1 if x.is_floating_point() else torch.iinfo(x.dtype).max
             light = to_linear(like(x if x.ndim > 2 else x[None], x) / peak)
             light = light * (1 + (params["highlights"] - 1) * (20 * light - 19).clamp(0, 1))
-            blurred = Convolution(params["kernel"], "reflect")(light)
+            blur: Operator = Convolution(params["kernel"], "reflect")
+            if "path" in params:
+                focal_length = _FOCAL_LENGTH * max(x.shape[-2:])
+                angles = params["path"] / torch.tensor([focal_length, focal_length, 1])
+                blur = GridBlur.shake(angles, x.shape[-2:], focal_length)
+            blurred = blur(light)
             values = camera.compressed(
                 camera.exposed(blurred, params["photons"]), params["quality"]
             )

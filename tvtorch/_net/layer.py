@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -22,6 +23,7 @@ from tvtorch._layers.freezing import as_parameters
 from tvtorch._net import any_camera
 from tvtorch._net.corrector import Corrector
 from tvtorch._net.graphics import is_mostly_flat
+from tvtorch._net.low_noise import steadied
 from tvtorch._net.sensors import SensorNet
 from tvtorch._net.stages import DESCRIPTORS, restore_planes
 from tvtorch._net.unet import CONDITION, PriorNetwork
@@ -40,6 +42,7 @@ from tvtorch._tensors import (
 from tvtorch._tv.accept import Call, accept
 from tvtorch._tv.options import TVOptions
 from tvtorch._tv.rules import rules_of
+from tvtorch._tv.solver import restore
 from tvtorch._tv.task import Given
 from tvtorch._types import (
     Array,
@@ -139,13 +142,25 @@ class DeconvNet(storage.Storable):
                     check_values(y)
                     camera.check()
                     check_range("noise_std", level, zero=True)
-                x = self._restore_tiles(y, kernel, level, tile, correct_kernel, checking)
+                x, sigma = self._restore_tiles(y, kernel, level, tile, correct_kernel, checking)
+                if self.sensors is not None and not self.training:
+                    x = steadied(x, sigma, partial(self._second_opinions, y, kernel, level, tile))
             else:
                 given = Given(weights, noise_std)
                 x = self._restore_any(
                     container, camera, TVOptions(noise=noise, tile=tile), given, checking
                 )
             return container.wrap(x)
+
+    def _second_opinions(
+        self, y: Tensor, kernel: Tensor, level: Tensor | None, tile: TileSize | None
+    ) -> tuple[Tensor, Tensor]:
+        """That of the networks for any camera, and that of TV."""
+        container, camera = Container(like(y, y), None, 2), read_blur(kernel, 2)
+        options, given = TVOptions(tile=tile), Given(None, level)
+        rules = rules_of(any_camera.RULES)
+        call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, False)
+        return self._restore_any(container, camera, options, given, False), restore(call)
 
     def _restore_any(
         self, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
@@ -172,7 +187,8 @@ class DeconvNet(storage.Storable):
         tile: TileSize | None,
         correct: bool,
         checking: bool = False,
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
+        """The result, and the noise level relative to the contrast."""
         with full_precision(y):
             kernel = fitted(kernel, y, 2)
             color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
@@ -197,7 +213,7 @@ class DeconvNet(storage.Storable):
                 "The image is mostly flat, with hard edges and little noise, where DeconvNet can "
                 "leave ripples. tvtorch.deconvolve may do better."
             )
-        return result
+        return result, sigma
 
     def extra_repr(self) -> str:
         return f"stages={self.stages}, width={self.width}"

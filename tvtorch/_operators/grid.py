@@ -8,6 +8,7 @@ from tvtorch._operators.base import Operator
 from tvtorch._operators.boundary import BOUNDARIES
 from tvtorch._operators.kernel import Kernel
 from tvtorch._operators.patches import Patches, tents
+from tvtorch._operators.rotation import rotation_kernels
 from tvtorch._tensors import as_tensor, check_choice, like
 from tvtorch._types import Array, Extension
 
@@ -39,6 +40,26 @@ class GridBlur(Operator):
             )
         self.taps = Kernel(kernels, 2)
         self.boundary = boundary
+
+    @classmethod
+    def shake(cls, angles: Array, shape: Sequence[int], focal_length: Tensor | float) -> "GridBlur":
+        """The blur of a camera that turns, from a path such as a gyroscope gives.
+
+        At a pose ``R``, the pixel at ``(x, y)`` from the centre, with ``y`` downward, sees the part
+        of the sharp picture that the ray ``R (x, y, focal_length)`` meets. The grid is as fine as
+        the path needs, and gradients reach the angles and the focal length.
+
+        Args:
+            angles: ``(T, 3)`` rotation vectors in radians, at even times.
+            shape: The image's ``(H, W)``.
+            focal_length: In pixels.
+
+        Examples:
+            >>> roll = torch.linspace(-0.02, 0.02, 20)[:, None] * torch.tensor([0, 0, 1.0])
+            >>> tvtorch.GridBlur.shake(roll, (120, 160), 150)(torch.rand(120, 160)).shape
+            torch.Size([120, 160])
+        """
+        return cls(rotation_kernels(as_tensor(angles, "angles"), shape, focal_length))
 
     @property
     def kernels(self) -> Tensor:

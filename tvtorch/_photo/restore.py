@@ -115,4 +115,4 @@ def _share_of_tv(tv: Tensor, net: Tensor, shot: Shot) -> Tensor:
 def _sharpened(planes: Planes) -> Tensor:
     shape = planes.image.shape
     y, kernel, noise = (v.expand(*shape[:2], -1, -1).flatten(0, 1)[:, None] for v in planes)
-    return packaged(DeconvNet, y)._restore_tiles(y, kernel, noise, None, True).view(shape)
+    return packaged(DeconvNet, y)._restore_tiles(y, kernel, noise, None, True)[0].view(shape)

@@ -20,6 +20,8 @@ _LEAST_NOISE = 1e-3
 # A layer's factor on gamma tells how much texture its images have. Strong noise drowns texture, and
 # then all scenes want the same gamma. So above this noise level, the factor fades towards 1.
 _FULL_FACTOR = 0.02
+# Over the geometric mean of a denoiser's first and last rho, which span decades.
+_PENALTY_IF_DENOISER = 3.0
 # With n samples for each pixel, the data weigh n times as much and have 1/√n of the noise. Gamma
 # grows as the noise to the power 1.45, which leaves this power of n.
 _SAMPLES_POWER = 1 - 1.45 / 2
@@ -124,17 +126,14 @@ def statistics(task: Task) -> Statistics:
 
 
 def _data_penalty(task: Task, evidence: Evidence, rhos: list[Tensor]) -> Tensor | None:
-    """None for the usual one. A denoiser's rho spans decades, and this lies in its middle."""
+    """None for the usual one."""
     blur = task.blur
     if task.prior.is_result:
-        return (DEN[0] * (rhos[0] * rhos[-1]).sqrt()).detach()
+        return (_PENALTY_IF_DENOISER * (rhos[0] * rhos[-1]).sqrt()).detach()
     if not (blur.periods or blur.is_huge):
         return None
     factor, power = _PENALTY_IF_HUGE if blur.is_huge else _PENALTY_IF_SAMPLED
     return factor * (evidence.tv_gamma / 0.001) ** power
-
-
-DEN = [1.0]
 
 
 def _as_given(

@@ -51,7 +51,7 @@ def data_of(task: Task, frame: Frame) -> Data:
         clipped = frame.embed(image >= task.options.saturation)
         image = image.clamp_max(task.options.saturation)
     offset = offset_of_data(task)
-    if task.weights is not None:
+    if task.weights is not None and not task.filled:
         y = _filled(image, task.weights, offset, blur.ndim, blur.periods) / parameters.scale
     elif parameters.rescales:
         y = (like(image, image) - offset).div_(parameters.scale)

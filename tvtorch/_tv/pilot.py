@@ -43,6 +43,7 @@ def with_piloted_noise(task: Task) -> Task:
         given=Given(weights * ~held, background=given.background),
         prior=NORMS["tv"],
         loop=LoopOptions(_ITERATIONS),
+        filled=False,
     )
     saved = None
     with torch.no_grad():

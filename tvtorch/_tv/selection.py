@@ -83,7 +83,8 @@ def choose(task: Task) -> Choice:
     lots = torch.rand(image.shape[-sample.blur.ndim :], generator=generator, device="cpu")
     held = (lots < _HELD_OUT).to(image.device).expand(image.shape)
     weights = like(1.0 if sample.weights is None else sample.weights, image)
-    seen = sample._replace(given=sample.given._replace(weights=weights * ~held, start=None))
+    given = sample.given._replace(weights=weights * ~held, start=None)
+    seen = sample._replace(given=given, filled=False)
     level = max(float(_brightness(sample).mean()), 1e-30)
     tv, hessian = (_best_gamma(seen, weights * held, prior, level) for prior in ("tv", "hessian"))
     # The blur hides most of what tells these two apart, so the objects' shape has the first say.

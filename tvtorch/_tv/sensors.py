@@ -39,6 +39,10 @@ def with_data_on_solution(task: Task, camera: Camera) -> tuple[Task, Tensor | No
     weights = (
         spread(camera, weights, y, sides) if blur.periods or given.weights is not None else None
     )
+    image, filled = spread(camera, like(y, y), y, sides), given.weights is None
+    if filled and weights is not None:
+        # The lattice alone is the same for every frame, which makes this cheaper here than later.
+        image = tent_filled(image, like(weights, y), blur.periods)
     measured = Statistics._make(value.mean(0) for value in found)
     if blur.stacked and (given.noise_std is not None or not given.gamma.values):
         # The channels of a frame count alike, so that coupled ones keep their balance.
@@ -50,8 +54,8 @@ def with_data_on_solution(task: Task, camera: Camera) -> tuple[Task, Tensor | No
             noise=(shares * found.noise.square()).mean(0).clamp_min(1e-30).sqrt()
         )
     given = given._replace(weights=weights, noise_std=None)
-    image = spread(camera, like(y, y), y, sides)
-    return task._replace(image=image, given=given, measured=measured, pedestal=pedestal), reported
+    task = task._replace(image=image, given=given, measured=measured, pedestal=pedestal)
+    return task._replace(filled=filled), reported
 
 
 def on_solution(background: Tensor, y: Tensor, task: Task, camera: Camera) -> Tensor:

@@ -103,6 +103,7 @@ class Task(NamedTuple):
     precision: Callable[[], AbstractContextManager[Any]] = nullcontext  # The caller's autocast.
     measured: Statistics | None = None  # Where the image here could not show them.
     pedestal: Tensor | None = None  # The photons whose noise would equal the read noise.
+    filled: bool = False  # Whether the pixels of weight 0 already follow their neighbours.
     states_noise: bool = False  # Whether the caller gave its level.
     keeps_light: bool = False  # Whether to give back the light that the prior takes.
     weighs_margin: bool = False  # Whether the 1-norm counts only the light that reaches the frame.

@@ -13,10 +13,11 @@ from tvtorch._admm.terms.plain import Proximal
 from tvtorch._tensors import like
 from tvtorch.priors._base import Evidence, Prior, Setting
 
-# Gamma over the noise's variance, as Zhang et al. (2021) found it for trained denoisers.
-_WEIGHT = 0.23
+# Gamma over the noise's variance. DPIR (Zhang et al., 2021) has 0.23, but no dual, which in ADMM
+# gives back some of the noise that the denoiser took.
+_WEIGHT = 0.5
 # Sigma falls from this share of white, which is about the contrast, to so many noise levels.
-_FIRST_SIGMA, _LAST_SIGMA = 0.2, 1.5
+_FIRST_SIGMA, _LAST_SIGMA = 0.2, 1.3
 # It gets there within so many iterations, and any further ones approach a fixed point.
 _FALL = 16
 

@@ -36,7 +36,7 @@ _NOISE_POWER = 0.2
 _USUAL_GAMMA = 0.001
 
 
-class _Rule(nn.Module):
+class FilterRule(nn.Module):
     """Powers by which the prior follows the problem. Only the packaged filters' recipe learns them.
 
     ``gamma`` has those of the noise, the sharpness, the sampling and the frames, by which the
@@ -104,7 +104,7 @@ class Filters(storage.Storable):
         first = first.expand(count // group, -1) * math.sqrt(8 * group / count)
         self.log_threshold = nn.Parameter((_THRESHOLD * first).log())
         self.log_knee = nn.Parameter(torch.full(first.shape, math.log(_KNEE)))
-        self.rule = _Rule(first.shape)
+        self.rule = FilterRule(first.shape)
 
     @classmethod
     def pretrained(cls, path: PathLike | None = None) -> "Filters":

@@ -1,0 +1,73 @@
+"""`DeconvNet` on cameras other than one kernel."""
+
+import pytest
+import torch
+from references import astronaut, camera, close, photograph, psnr, pure, shake
+from skimage import data
+
+import tvtorch
+from tvtorch import GridBlur, KroneckerBlur, Mosaic, Stack, Subsample, deconvolve, denoise, kernels
+
+SPOT = kernels.gaussian(1.0)
+SHARP = astronaut(256)[:, 20:92, 80:152]
+CAMERAS = {
+    "coarse": lambda: Subsample(2) @ SPOT,
+    "mosaic": lambda: Mosaic("GBRG"),
+    "burst": lambda: Stack([shake(9, seed) for seed in range(2)]),
+    "grid": lambda: GridBlur(torch.stack([shake(7, i) for i in range(4)]).view(2, 2, 7, 7)),
+    "coarse lens": lambda: Subsample(2) @ KroneckerBlur.gaussian((72, 72), strength=2, size=9),
+}
+
+
+@pytest.fixture(scope="module")
+def net():
+    return tvtorch.DeconvNet.pretrained().requires_grad_(False)
+
+
+@pytest.mark.parametrize("name", CAMERAS)
+def test_it_is_sharper_than_tv(net, name):
+    operator = CAMERAS[name]()
+    y = operator(SHARP)
+    y = y + 0.01 * torch.randn_like(y)
+    assert psnr(net(y, operator), SHARP) > psnr(deconvolve(y, operator, tv="color"), SHARP) + 0.3
+
+
+def test_no_blur_dead_pixels_and_photons(net):
+    noisy, alive = SHARP + 0.05 * torch.randn_like(SHARP), torch.rand(72, 72) > 0.2
+    x = net(noisy.where(alive, torch.nan), weights=alive)
+    assert psnr(x, SHARP) > psnr(denoise(noisy, weights=alive, tv="color"), SHARP) + 0.3
+    sharp, y = photograph(camera(96), shake(7), 0)
+    counts = torch.poisson(300 * y.clamp_min(0))
+    x, smooth = (solve(counts, shake(7), noise="poisson") / 300 for solve in (net, deconvolve))
+    assert psnr(x, sharp) > psnr(smooth, sharp) + 0.3
+
+
+def test_units_batches_tiles_and_paths(net):
+    operator = CAMERAS["coarse"]()
+    y = operator(SHARP) + 0.01 * torch.randn(3, 36, 36)
+    x = net(y, operator)
+    close(net(torch.stack([900 * y + 50, y.flip(-1)]), operator)[0], 900 * x + 50, 1)
+    assert psnr(net(y, operator, tile=36), x) > 40
+    with pure():
+        close(net(y, operator), x, 1e-3)
+
+
+@pytest.mark.parametrize("make", [tvtorch.DeconvNet.pretrained, lambda: tvtorch.DeconvNet(width=4)])
+def test_every_parameter_fine_tunes_through_a_sensor(make):
+    net, sharp, operator = make().train(), SHARP[:, :24, :24], Mosaic() @ SPOT
+    y, optimizer = operator(sharp), torch.optim.Adam(net.parameters(), 3e-5)
+    before = psnr(net(y, operator, noise_std=0.01), sharp)
+    for _ in range(3):
+        optimizer.zero_grad()
+        (net(y, operator, noise_std=0.01) - sharp).square().mean().log().backward()
+        optimizer.step()
+    assert all(parameter.grad is not None for parameter in net.parameters())
+    assert psnr(net(y, operator, noise_std=0.01), sharp) > before
+
+
+def test_fine_texture_at_low_noise_is_not_behind_tv(net):
+    sharp, y = photograph(torch.tensor(data.grass()[:110, :110]) / 255, kernels.disk(3), 0.002)
+    scores = [
+        psnr(solve(y, kernels.disk(3), noise_std=0.002), sharp) for solve in (net, deconvolve)
+    ]
+    assert scores[0] > scores[1] - 0.3
