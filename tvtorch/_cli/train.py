@@ -27,11 +27,13 @@ from tvtorch.priors._reading import NAMES
 _DEFAULTS = {
     "tv": {"steps": 600, "batch": 4, "crop": 128, "rate": 0.05, "noise_std": [0.01]},
     "net": {"steps": 13_000, "batch": 2, "crop": 96, "rate": 0.005, "noise_std": [0.002, 0.05]},
-    "filters": {"steps": 1200, "batch": 2, "crop": 64, "rate": 0.04, "noise_std": [0.002, 0.08]},
+    "filters": {"steps": 1050, "batch": 2, "crop": 72, "rate": 0.03, "noise_std": [0.002, 0.08]},
 }
 _KINDS = {"tv": "TVDeconv", "net": "DeconvNet", "filters": "Filters"}
 # The packaged filters: how many, their side, and how many share a norm.
 _FILTERS = {"count": 24, "size": 5, "group": 2}
+# A higher floor in the loss discounts calm crops, and leaves the filters too weak for whole images.
+_FLOOR_OF_FILTERS = 1e-4
 _LAYER_OPTIONS = ("prior", "iterations", "gamma", "rho", "learn", "per_iteration", "tv", "backward")
 
 
@@ -130,6 +132,7 @@ def _recipe(options: argparse.Namespace) -> Recipe:
         options.checkpoint_every,
         options.device,
         clip=0.1 if options.correctors else 1.0,
+        floor=_FLOOR_OF_FILTERS if options.method == "filters" else Recipe.floor,
     )
 
 

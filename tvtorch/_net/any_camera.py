@@ -14,19 +14,27 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._admm.loop import Iterate, Stage, State, finish, run
+from tvtorch._admm.monitor import LoopOptions
 from tvtorch._admm.solves.choice import SplitTerm, choose_solve
+from tvtorch._inputs.blur import Camera, read_blur
+from tvtorch._inputs.containers import Container
 from tvtorch._inputs.tiles import Tile, blended
+from tvtorch._net.one_kernel import warn_untrained
 from tvtorch._net.prior import OFFSET, THRESHOLD
 from tvtorch._net.sensors import EachPlane, SensorNet
 from tvtorch._net.stages import describe
 from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power, transfer
-from tvtorch._tensors import last, like
+from tvtorch._tensors import callers_precision, full_precision, last, like
+from tvtorch._tv.accept import Call, accept
 from tvtorch._tv.build import build
 from tvtorch._tv.calibration import calibrate
+from tvtorch._tv.options import TVOptions
+from tvtorch._tv.rules import rules_of
 from tvtorch._tv.solver import needs_gradients, tiles_of
-from tvtorch._tv.task import Task
+from tvtorch._tv.task import Given, Task
+from tvtorch.priors._norms import NORMS
 
 RULES = 2
 # TV iterations fill in the margin and the pixels between samples, at little cost.
@@ -36,17 +44,34 @@ _SOLVES, _RELAXATION = 3, 1.6
 # The data term's penalty at a noise of 0.01. Unseen pixels follow the prior faster under a low one.
 _PENALTY, _PENALTY_IF_SAMPLED = 0.25, 0.1
 # The noise that the networks have seen, relative to the contrast of a usual photograph in [0, 1].
-LEAST_NOISE, MOST_NOISE = 0.0015, 0.2
-_SPECTRUM = 64
+_LEAST_NOISE, _MOST_NOISE = 0.0015, 0.2
+# The side of the spectrum that describes a blur, and how many pixels far the networks see.
+_SPECTRUM, _OVERLAP = 64, 32
 
 
-def restore_any(task: Task, net: Any, tile_margin: int = 32) -> tuple[Tensor, Tensor]:
+def restore_any(
+    net: Any, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
+) -> Tensor:
+    y = container.tensor
+    if camera.views and camera.views[0].blur is None and camera.operator is None:
+        camera = read_blur(like(1.0, y).view(1, 1))
+    camera = camera._replace(boundary="unknown") if camera.views else camera
+    rules, precision = rules_of(RULES)._replace(keeps_light=False), callers_precision(y)
+    call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, checking)
+    with full_precision(y):
+        task = accept(call, colors_together=True).task._replace(precision=precision)
+        x, sigma = _restore(calibrate(task), net)
+    if checking and sigma.max() > _MOST_NOISE:
+        warn_untrained("The noise is very strong for the image's contrast")
+    return x
+
+
+def _restore(task: Task, net: Any) -> tuple[Tensor, Tensor]:
     """The result, and the noise level relative to the contrast."""
-    task = calibrate(task)
     parameters = task.parameters
     sigma = parameters.reported["noise_std"] / parameters.scale
     sigma = sigma.expand(*task.shape[: -task.ndim], *[1] * task.ndim)
-    usable = sigma.clamp(LEAST_NOISE, MOST_NOISE)
+    usable = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
     usual = _PENALTY_IF_SAMPLED if task.blur.periods else _PENALTY
     penalty = (usual * (usable.detach() / 0.01) ** 0.7).clamp_max(1)
     task = task._replace(calibrated=parameters._replace(penalty=penalty))
@@ -57,7 +82,7 @@ def restore_any(task: Task, net: Any, tile_margin: int = 32) -> tuple[Tensor, Te
     def solve(tile: Tile) -> Tensor:
         return _restore_tile(task.cut(tile), tile.cut(usable), networks)
 
-    return blended(tiles_of(task, tile_margin), solve), sigma
+    return blended(tiles_of(task, _OVERLAP), solve), sigma
 
 
 def _restore_tile(task: Task, sigma: Tensor, networks: SensorNet | EachPlane) -> Tensor:

@@ -2,47 +2,36 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal, cast
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 
-from tvtorch._admm.monitor import LoopOptions
 from tvtorch._backends import thrift
 from tvtorch._files import PathLike
 from tvtorch._inputs.blur import Camera, read_blur
-from tvtorch._inputs.checks import check_values, fit_per_image
-from tvtorch._inputs.containers import Container, accept_image
-from tvtorch._inputs.statistics import measure
-from tvtorch._inputs.tiles import Tile, blended, check_tile, tiles
+from tvtorch._inputs.checks import check_values
+from tvtorch._inputs.containers import accept_image
+from tvtorch._inputs.tiles import check_tile
 from tvtorch._layers import storage
 from tvtorch._layers.freezing import as_parameters
-from tvtorch._net import any_camera
+from tvtorch._net.any_camera import restore_any
 from tvtorch._net.corrector import Corrector
-from tvtorch._net.graphics import is_mostly_flat
 from tvtorch._net.low_noise import steadied
+from tvtorch._net.one_kernel import restore_tiles
 from tvtorch._net.sensors import SensorNet
-from tvtorch._net.stages import DESCRIPTORS, restore_planes
+from tvtorch._net.stages import DESCRIPTORS
 from tvtorch._net.unet import CONDITION, PriorNetwork
-from tvtorch._operators.color import from_opponent, to_opponent
-from tvtorch._operators.kernel import fitted
 from tvtorch._tensors import (
-    callers_precision,
     check_choice,
     check_count,
     check_range,
-    full_precision,
-    like,
     readable,
     untraced_by_old_dynamo,
 )
-from tvtorch._tv.accept import Call, accept
 from tvtorch._tv.options import TVOptions
-from tvtorch._tv.rules import rules_of
-from tvtorch._tv.solver import restore
 from tvtorch._tv.task import Given
 from tvtorch._types import (
     Array,
@@ -51,14 +40,8 @@ from tvtorch._types import (
     Scalar,
     TileSize,
 )
-from tvtorch._warnings import warn
-from tvtorch.priors._norms import NORMS
 
 _WEIGHTS = Path(__file__).with_name("deconvnet.safetensors")
-# The noise that the network has seen, relative to the contrast of a usual photograph in [0, 1].
-_LEAST_NOISE, _MOST_NOISE = 0.0015, 0.15
-_LOW_NOISE = 0.006
-_WIDEST_KERNEL = 55
 
 
 class DeconvNet(storage.Storable):
@@ -133,87 +116,22 @@ class DeconvNet(storage.Storable):
         y, kernel = container.tensor, camera.kernel
         checking = not self.training and y.device.type == "cpu" and readable(y)
         masked = container.valid is not None and self.sensors is not None
-        one_kernel = kernel is not None and noise == "gaussian" and weights is None and not masked
         # The network amplifies rounding, so a stored one has to take the same path on every call.
         with container.recording(), thrift.job(math.inf):
-            if one_kernel and kernel is not None:
-                y, level = container.filled("DeconvNet"), container.beside("noise_std", noise_std)
-                if checking:
-                    check_values(y)
-                    camera.check()
-                    check_range("noise_std", level, zero=True)
-                x, sigma = self._restore_tiles(y, kernel, level, tile, correct_kernel, checking)
-                if self.sensors is not None and not self.training:
-                    x = steadied(x, sigma, partial(self._second_opinions, y, kernel, level, tile))
-            else:
-                given = Given(weights, noise_std)
-                x = self._restore_any(
-                    container, camera, TVOptions(noise=noise, tile=tile), given, checking
+            if kernel is None or noise != "gaussian" or weights is not None or masked:
+                options, given = TVOptions(noise=noise, tile=tile), Given(weights, noise_std)
+                return container.wrap(
+                    restore_any(self, container, camera, options, given, checking)
                 )
+            y, level = container.filled("DeconvNet"), container.beside("noise_std", noise_std)
+            if checking:
+                check_values(y)
+                camera.check()
+                check_range("noise_std", level, zero=True)
+            x, sigma = restore_tiles(self, y, kernel, level, tile, correct_kernel, checking)
+            if self.sensors is not None and not self.training:
+                x = steadied(self, x, sigma, y, kernel, level, tile)
             return container.wrap(x)
-
-    def _second_opinions(
-        self, y: Tensor, kernel: Tensor, level: Tensor | None, tile: TileSize | None
-    ) -> tuple[Tensor, Tensor]:
-        """That of the networks for any camera, and that of TV."""
-        container, camera = Container(like(y, y), None, 2), read_blur(kernel, 2)
-        options, given = TVOptions(tile=tile), Given(None, level)
-        rules = rules_of(any_camera.RULES)
-        call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, False)
-        return self._restore_any(container, camera, options, given, False), restore(call)
-
-    def _restore_any(
-        self, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
-    ) -> Tensor:
-        y = container.tensor
-        if camera.views and camera.views[0].blur is None and camera.operator is None:
-            camera = read_blur(like(1.0, y).view(1, 1))
-        camera = camera._replace(boundary="unknown") if camera.views else camera
-        rules = rules_of(any_camera.RULES)._replace(keeps_light=False)
-        call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, checking)
-        precision = callers_precision(y)
-        with full_precision(y):
-            task = accept(call, colors_together=True).task._replace(precision=precision)
-            x, sigma = any_camera.restore_any(task, self)
-        if checking and sigma.max() > any_camera.MOST_NOISE:
-            _warn_of("The noise is very strong for the image's contrast")
-        return x
-
-    def _restore_tiles(
-        self,
-        y: Tensor,
-        kernel: Tensor,
-        noise: Tensor | None,
-        tile: TileSize | None,
-        correct: bool,
-        checking: bool = False,
-    ) -> tuple[Tensor, Tensor]:
-        """The result, and the noise level relative to the contrast."""
-        with full_precision(y):
-            kernel = fitted(kernel, y, 2)
-            color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
-            mean, scale, sigma = _units(y, noise, color)
-        if checking:
-            _warn_if_untrained(sigma, kernel)
-        # Noise above the trained range is read as low contrast, and that below it as the least.
-        scale = scale * (sigma / _MOST_NOISE).clamp_min(1)
-        sigma = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
-
-        def solve(part: Tile) -> Tensor:
-            offset, unit = part.cut(mean), part.cut(scale)
-            image = (like(part.cut(y), y) - offset) / unit
-            x = self._restore(image, part.cut(kernel, y.ndim - 2), part.cut(sigma), color, correct)
-            return offset.addcmul(x, unit)
-
-        group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
-        parts = tiles(y.shape, kernel.shape[-2:], tile, 2 + color, group=group, margin=32)
-        result = blended(parts, solve)
-        if checking and (is_mostly_flat(result.detach()) & (sigma < _LOW_NOISE)).any():
-            warn(
-                "The image is mostly flat, with hard edges and little noise, where DeconvNet can "
-                "leave ripples. tvtorch.deconvolve may do better."
-            )
-        return result, sigma
 
     def extra_repr(self) -> str:
         return f"stages={self.stages}, width={self.width}"
@@ -288,31 +206,6 @@ class DeconvNet(storage.Storable):
         wide.embedding.load_state_dict(state)
         return wide
 
-    def _restore(
-        self, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool, correct: bool
-    ) -> Tensor:
-        """Channels that are restored apart grow colour fringes, so their differences are."""
-        y = to_opponent(y) if color else y
-        planes = [
-            value.expand(*y.shape[:-2], -1, -1).reshape(-1, 1, *value.shape[-2:])
-            for value in (y, kernel, sigma)
-        ]
-        step = len(planes[0])
-        if y.device.type == "cpu" and not torch.is_grad_enabled():
-            step = max(100_000 // y.shape[-2:].numel(), 1)
-        groups = zip(*(value.split(step) for value in planes), strict=True)
-        parts = [self._restore_planes(part, k, s, correct) for part, k, s in groups]
-        x = torch.cat(parts).view(y.shape)
-        return from_opponent(x) if color else x
-
-    def _restore_planes(self, y: Tensor, kernel: Tensor, sigma: Tensor, correct: bool) -> Tensor:
-        def embed(descriptors: Tensor) -> Tensor:
-            weight = cast(Tensor, self.embedding[0].weight)
-            return self.embedding(descriptors[:, : weight.shape[1]].to(weight.dtype))
-
-        correctors = {int(index): part for index, part in self.correctors.items() if correct}
-        return restore_planes(y, kernel, sigma, embed, list(self.priors), self.log_rho, correctors)
-
 
 def _resize(layer: nn.Module, model: nn.Module) -> None:
     for parameter, wanted in zip(layer.parameters(), model.parameters(), strict=True):
@@ -331,29 +224,3 @@ def _planar_camera(blur: Any) -> Camera:
             "(B, C, h, w). For volumes and signals, use tvtorch.deconvolve."
         )
     return camera
-
-
-def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Each plane's level and contrast, and its noise relative to that contrast."""
-    found = measure(y, 2, bands=noise_std is None)
-    scale = found.scale
-    noise = found.noise if noise_std is None else fit_per_image("noise_std", noise_std, y, 2)
-    if color:
-        scale, noise = scale.mean(-3, keepdim=True), noise.mean(-3, keepdim=True)
-    return found.mean, scale, noise / scale
-
-
-def _warn_if_untrained(sigma: Tensor, kernel: Tensor) -> None:
-    if max(kernel.shape[-2:]) > _WIDEST_KERNEL:
-        cause = f"The kernel is wider than {_WIDEST_KERNEL} pixels"
-    elif sigma.max() > _MOST_NOISE:
-        cause = "The noise is very strong for the image's contrast"
-    elif sigma.min() < 0.75 * _LEAST_NOISE:
-        cause = "The image has almost no noise"
-    else:
-        return
-    _warn_of(cause)
-
-
-def _warn_of(cause: str) -> None:
-    warn(f"{cause}, which is outside DeconvNet's training. tvtorch.deconvolve may do better.")

@@ -9,6 +9,7 @@ from torch import Tensor
 from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._net.graphics import ripple
 from tvtorch._net.layer import DeconvNet
+from tvtorch._net.one_kernel import restore_tiles
 from tvtorch._operators.color import from_opponent
 from tvtorch._photo.linear_light import LAMP, ROUNDS, Light, solve_light
 from tvtorch._photo.misfit import adapted
@@ -115,4 +116,4 @@ def _share_of_tv(tv: Tensor, net: Tensor, shot: Shot) -> Tensor:
 def _sharpened(planes: Planes) -> Tensor:
     shape = planes.image.shape
     y, kernel, noise = (v.expand(*shape[:2], -1, -1).flatten(0, 1)[:, None] for v in planes)
-    return packaged(DeconvNet, y)._restore_tiles(y, kernel, noise, None, True)[0].view(shape)
+    return restore_tiles(packaged(DeconvNet, y), y, kernel, noise, None, True)[0].view(shape)

@@ -60,7 +60,8 @@ class CameraSynthesis(Synthesis):
         shares = torch.tensor(list(_KINDS.values()))
         kind = list(_KINDS)[int(shares.multinomial(1, generator=sampler.generator))]
         kind = "kernel" if self.plain and kind in ("grid", "sharp mosaic") else kind
-        scene = random_photograph(images, self.crop, sampler)
+        # A convex prior has one strength for a whole picture, so it has to see the calm parts too.
+        scene = random_photograph(images, self.crop, sampler, tries=1 if self.plain else 2)
         if "mosaic" not in kind and sampler.chance(0.4 if self.plain else 0.15):
             scene = (scene * (0.7 * sampler.normal(3, 1, 1)).softmax(0)).sum(0, keepdim=True)
         sharp, measured, blur = _through_camera(scene[None], kind, sampler)

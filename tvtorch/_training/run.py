@@ -42,6 +42,7 @@ class Recipe:
     checkpoint_every: int = 100
     device: str = "cpu"
     clip: float = 1.0  # The greatest norm of a step's gradient.
+    floor: float = 3.5e-4  # What is added to a crop's squared error in the loss, at 1% noise.
     # What a checkpoint has to share with a run that resumes it, as JSON values by their flags.
     settings: Mapping[str, Any] = field(default_factory=dict)
     resume: bool = True
@@ -101,7 +102,11 @@ class _Trainer:
         # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones. The
         # floor, about half a photograph's error, keeps nearly empty crops from drowning the rest.
         errors = self._errors(self.layer, pair)
-        loss = (errors + 3.5e-4 * (pair.noise_std.flatten().to(errors) / 0.01) ** 0.75).log().mean()
+        loss = (
+            (errors + self.recipe.floor * (pair.noise_std.flatten().to(errors) / 0.01) ** 0.75)
+            .log()
+            .mean()
+        )
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         flat = _summed(
             torch.cat([gradient.flatten() for gradient in gradients] + [loss.detach()[None]])

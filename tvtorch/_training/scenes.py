@@ -43,10 +43,10 @@ def random_color_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) ->
     return scene[torch.randperm(3, generator=sampler.generator) % len(scene)]
 
 
-def random_photograph(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tensor:
-    """A ``(3, crop, crop)`` crop. Some are reduced or made vivid, since JPEG dulls colours."""
+def random_photograph(images: Sequence[Tensor], crop: int, sampler: Sampler, tries: int) -> Tensor:
+    """The boldest of so many RGB crops. Some are reduced or made vivid, since JPEG dulls colour."""
     zoom = 1.0 if sampler.chance(0.5) else sampler.log_uniform(1.05, 2.2)
-    patches = [_crop(images, round(crop * zoom), sampler)[:3] for _ in range(2)]
+    patches = [_crop(images, round(crop * zoom), sampler)[:3] for _ in range(tries)]
     scene = max(patches, key=lambda patch: _edge_strength(patch.mean(0))).expand(3, -1, -1)
     if scene.shape[-1] != crop:
         scene = F.interpolate(scene[None], (crop, crop), mode="bicubic", antialias=True)[0]

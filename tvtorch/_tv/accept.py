@@ -83,10 +83,8 @@ def accept(call: Call, colors_together: bool = False) -> Accepted:
     if isinstance(given.background, str):
         check_choice("background", given.background, ("auto",))
         options, given = replace(options, finds_background=True), given._replace(background=None)
-    weights, noise_std = (
-        container.weights(given.weights),
-        container.beside("noise_std", given.noise_std),
-    )
+    weights = container.weights(given.weights)
+    noise_std = container.beside("noise_std", given.noise_std)
     if check:
         camera.check()
         weights = _checked_weights(weights)
@@ -110,10 +108,8 @@ def accept(call: Call, colors_together: bool = False) -> Accepted:
     if colors_together and x.shape[-ndim - 1 : -ndim] == (3,):
         options = replace(options, tv="color")
     check_shape(x, ndim, ndim + (options.tv == "color"))
-    loop, given = (
-        container.with_callback(loop),
-        given._replace(weights=weights, noise_std=noise_std),
-    )
+    loop = container.with_callback(loop)
+    given = given._replace(weights=weights, noise_std=noise_std)
     task = Task(y, blur, prior, options, loop, given, rules, container.has_channels(x.shape, ndim))
     task = task._replace(
         extremes=extremes, may_read=may_probe(y, check), states_noise=noise_std is not None
@@ -122,21 +118,24 @@ def accept(call: Call, colors_together: bool = False) -> Accepted:
 
     untouched = None
     if check and rules.ignores_spikes and not given.gamma.values:
-        task, untouched = ignoring_spikes(
-            task, camera.views[0].sampling.cell if camera.views else 1
-        )
+        cell = camera.views[0].sampling.cell if camera.views else 1
+        task, untouched = ignoring_spikes(task, cell)
     task, reported = with_data_on_solution(task._replace(pedestal=_pedestal(task)), camera)
-    background = container.beside("background", given.background, blur.shape)
-    if background is not None:
-        background = on_solution(background, y, task, camera)
-    elif options.finds_background:
-        background = background_of(task)
-    if check and background is not None:
-        _check_background(background, options)
-    task = task._replace(given=task.given._replace(background=background))
+    task = _with_background(task, call)
     keeps_light = _keeps_light(task)
     task = task._replace(keeps_light=keeps_light, weighs_margin=keeps_light)
     return Accepted(task, reported, untouched)
+
+
+def _with_background(task: Task, call: Call) -> Task:
+    background = call.container.beside("background", task.given.background, task.shape)
+    if background is not None:
+        background = on_solution(background, call.container.tensor, task, call.camera)
+    elif task.options.finds_background:
+        background = background_of(task)
+    if call.check and background is not None:
+        _check_background(background, task.options)
+    return task._replace(given=task.given._replace(background=background))
 
 
 def ignoring_spikes(task: Task, cell: int = 1) -> tuple[Task, Tensor | None]:
