@@ -71,3 +71,12 @@ def test_fine_texture_at_low_noise_is_not_behind_tv(net):
         psnr(solve(y, kernels.disk(3), noise_std=0.002), sharp) for solve in (net, deconvolve)
     ]
     assert scores[0] > scores[1] - 0.3
+
+
+@pytest.mark.parametrize("seed", [11, 32, 36])
+def test_far_too_low_a_noise_level_does_not_make_it_diverge(seed):
+    net = tvtorch.DeconvNet.pretrained()
+    torch.manual_seed(seed)
+    with pytest.warns(UserWarning, match="almost no noise"):
+        x = net(torch.rand(3, 16, 16), torch.rand(1, 3, 3, 3), noise_std=5e-4)
+    assert x.abs().max() < 100

@@ -109,7 +109,8 @@ class Container:
         sides = list(self.tensor.shape if shape is None else shape)
         count = len(sides)
         del sides[self._axes[1]]
-        if list(tensor.shape) == sides:
+        one_frame = sides[self._axes[1] + 1 :] if self._axes[0] >= self._axes[1] else None
+        if list(tensor.shape) in (sides, one_frame):
             tensor = tensor.unsqueeze(self._axes[0])
         full = tensor.reshape(*[1] * (count - tensor.ndim), *tensor.shape)
         return full.movedim(*self._axes)

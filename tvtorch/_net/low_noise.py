@@ -6,6 +6,7 @@ takes for the error of a kernel. The three err in different ways, so their mean 
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from tvtorch._admm.monitor import LoopOptions
@@ -23,6 +24,9 @@ from tvtorch.priors._norms import NORMS
 
 # Relative to the contrast: the mean serves in full below the first noise, and fades by the second.
 _QUIET, _USUAL = 0.005, 0.007
+# Told far too low a noise level, the network for one kernel can diverge. It then ends this many
+# times farther from TV than the other does.
+_DIVERGED = 10
 
 
 def steadied(
@@ -44,4 +48,10 @@ def steadied(
         Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, False)
     )
     other = restore_any(net, container, camera, options, given, False)
+    sound = _distance(x, smooth) <= _DIVERGED * _distance(other, smooth)  # NaN compares false.
+    x = torch.where(sound | (share == 0), x, other)
     return x.lerp((x + smooth + other) / 3, share)
+
+
+def _distance(a: Tensor, b: Tensor) -> Tensor:
+    return (a - b).detach().norm(dim=(-2, -1), keepdim=True)

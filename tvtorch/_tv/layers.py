@@ -1,6 +1,8 @@
 """`ADMM`, and its presets `TVDeconv` and `TVDenoise`."""
 
-from typing import Any, Literal, TypedDict, Unpack, overload
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from tvtorch._admm.monitor import Info
 from tvtorch._tv.layer_base import ADMMLayer
@@ -23,6 +25,20 @@ class _CallKeywords(TypedDict, total=False):
     weights: Array | None
     background: Background | None
     start: Array | Info | None
+
+
+def _with_keywords_of(model: Callable[..., None]) -> Callable[[Any], Any]:
+    """Make help and notebooks list the model's other arguments in place of ``**options``."""
+
+    def described(function: Any) -> Any:
+        own = inspect.signature(function)
+        named = {name: p for name, p in own.parameters.items() if p.kind != p.VAR_KEYWORD}
+        others = inspect.signature(model).parameters.values()
+        keywords = [p.replace(kind=p.KEYWORD_ONLY) for p in others if p.name not in named]
+        function.__signature__ = own.replace(parameters=[*named.values(), *keywords])
+        return function
+
+    return described
 
 
 class ADMM(ADMMLayer):
@@ -105,7 +121,7 @@ class ADMM(ADMMLayer):
 
 
 class TVDeconv(ADMM):
-    """`ADMM` with TV for its prior, unless another is named. It takes the same options.
+    """`ADMM` with TV for its prior, unless ``prior=`` names another. It takes the same options.
 
     Examples:
         >>> layer = tvtorch.TVDeconv(tvtorch.kernels.disk(2), gamma=0.01, iterations=10)
@@ -113,6 +129,12 @@ class TVDeconv(ADMM):
         >>> layer.log_gamma.grad.shape
         torch.Size([])
     """
+
+    if not TYPE_CHECKING:  # Type checkers keep the full list of options that `ADMM` has.
+
+        @_with_keywords_of(ADMM.__init__)
+        def __init__(self, blur: BlurLike | None = None, **options: Any) -> None:
+            super().__init__(blur, **options)
 
 
 class TVDenoise(ADMMLayer):
