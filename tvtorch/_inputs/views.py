@@ -22,7 +22,7 @@ _LEEWAY = 1.05
 _FLAT, _STEEP = 2.5, 5.0
 # Those hold for a crop of this side. A larger image has flatter blocks to choose from, so its
 # blocks are doubted less, and beyond so many crops not at all, unless the kernel spreads all over.
-_CROP, _MOST_CROPS = 96, 12
+_CROP, _MOST_CROPS = 96, 4
 # The edge of a clipped part is not blurred, so the fit fails from this share of such pixels on.
 _MOST_CLIPPED = 0.1
 # A smaller image has too few frequencies for a fit.
@@ -102,10 +102,14 @@ def with_spectral_noise(
     weights: Tensor | None,
     kernel: Tensor,
     periods: tuple[int, ...],
+    as_crop: bool = False,
 ) -> Statistics:
-    """Blocks take fine texture for noise, where the blur's spectrum can tell the two apart."""
+    """Blocks take fine texture for noise, where the blur's spectrum can tell the two apart.
+
+    With ``as_crop``, an image of any size is judged as a small one is.
+    """
     ndim = len(periods)
-    size = max(image.shape[-ndim:].numel() / _CROP**2, 1)
+    size = 1 if as_crop else max(image.shape[-ndim:].numel() / _CROP**2, 1)
     size = 1 if max(periods) > 1 or kernel.shape[-ndim:].numel() > size * _CROP**2 / 3 else size
     if min(image.shape[-2:][-ndim:]) < _FEWEST_SIDE or size > _MOST_CROPS:
         return found

@@ -121,7 +121,8 @@ def statistics(task: Task) -> Statistics:
         return found._replace(noise=given.noise_std)
     if bands and blur.points and options.noise == "gaussian" and rules.fits_noise_to_blur:
         kernel = blur.points[len(blur.points) // 2]
-        return with_spectral_noise(found, image, given.weights, kernel, (1,) * blur.ndim)
+        periods, as_crop = (1,) * blur.ndim, task.prior.is_trained
+        return with_spectral_noise(found, image, given.weights, kernel, periods, as_crop)
     return found
 
 
@@ -130,7 +131,7 @@ def _data_penalty(task: Task, evidence: Evidence, rhos: list[Tensor]) -> Tensor 
     blur = task.blur
     if task.prior.is_result:
         return (_PENALTY_IF_DENOISER * (rhos[0] * rhos[-1]).sqrt()).detach()
-    if not (blur.periods or blur.is_huge):
+    if not (blur.periods or blur.is_huge or (task.prior.is_trained and blur.kernel is not None)):
         return None
     factor, power = _PENALTY_IF_HUGE if blur.is_huge else _PENALTY_IF_SAMPLED
     return factor * (evidence.tv_gamma / 0.001) ** power

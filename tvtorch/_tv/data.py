@@ -108,7 +108,7 @@ def data_term(task: Task, data: Data, steps: StepFactory) -> DataTerm:
     whole = frame.shape == frame.image and not (blur.constrained or blur.stacked)
     if quadratic and (operator is None or whole):
         return DataTerm(SplitTerm(operator, None, 1.0, y), predict)
-    usual = _PLAIN_PENALTY if operator is None else task.prior.penalty or _BLURRED_PENALTY
+    usual = _PLAIN_PENALTY if operator is None else _BLURRED_PENALTY
     penalty = usual if task.parameters.penalty is None else task.parameters.penalty
     step_size = _step_size(task, data, penalty)
     first = y

@@ -50,11 +50,13 @@ class Prior:
     iterations = 40
     relaxation = 1.8
     stiffness = 20.0  # Rho over gamma.
-    penalty: float | None = None  # That of a data term on a kernel, if not the usual one.
     reach = (1, 0)  # By how many pixels its operator looks ahead and behind.
     is_centred = True  # Whether the image's mean may be taken off for the solve.
     takes_light = False  # Whether it dims the image even under Gaussian noise.
     holds_bounds = False
+    # Whether it is trained on crops, and so needs their noise estimate and their ratio of penalties
+    # on every image.
+    is_trained = False
     is_result = False  # Whether its own z is the result, and not the last solve's x.
 
     def couples(self, channels: int) -> bool:

@@ -31,7 +31,7 @@ _THRESHOLD, _KNEE = 0.25, 0.005
 # Colour differences are smoother than brightness, and start with so many times its weight.
 _CHROMA = 3.0
 # With this further power of the noise, filters trained at one level serve best at the others.
-_NOISE_POWER = 0.2
+_NOISE_POWER = 0.35
 # The gamma at which the rule changes nothing: that of a shaken photograph at 1% noise.
 _USUAL_GAMMA = 0.001
 
@@ -132,7 +132,7 @@ class Filters(storage.Storable):
 class FilterPrior(Prior):
     name, iterations, stiffness, reach = "filters", 60, 5.0, (2, 2)
 
-    penalty = 0.22  # With it, a few trained iterations hold at any noise level.
+    is_trained = True
 
     def __init__(self, filters: Filters) -> None:
         self.filters = filters
