@@ -131,7 +131,7 @@ def test_any_terms_give_their_minimum():
 
 
 def test_filters_give_the_minimum_of_their_objective():
-    y, filters = rand(6, 7), Filters(4, 3).double().requires_grad_(False)
+    y, filters = rand(6, 7), Filters(4, 3, group=1).double().requires_grad_(False)
     filters.taps += torch.randn_like(filters.taps)
     filters.log_knee -= 20
     x, prior = cp.Variable(42), 0

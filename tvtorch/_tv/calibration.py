@@ -6,6 +6,8 @@ and a data term weighted to have a curvature of about 1. One set of rules then s
 Stored layers hold factors on the automatic gamma and rho, so a change here needs new `Rules`.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,8 @@ _SAMPLES_POWER = 1 - 1.45 / 2
 # Where much of the solution is unseen, the prior fills it in as fast as rho outweighs the data
 # term's penalty. So that follows gamma: it is the factor times (gamma / 0.001) to the power.
 _PENALTY_IF_SAMPLED, _PENALTY_IF_HUGE = (0.07, 0.5), (0.06, 1.0)
+# A photograph's contrast grows as this power of its area, up to so many crops of this side.
+_CONTRAST_POWER, _MOST_CROPS, _CROP = 0.15, 30, 64
 
 
 def calibrate(task: Task) -> Task:
@@ -46,7 +50,7 @@ def _parameters(task: Task) -> Parameters:
     if task.ndim > blur.ndim:
         found = Statistics._make(_across_channels(value, task) for value in found)
         sharpness = None if sharpness is None else _across_channels(sharpness, task)
-    scale = found.scale
+    scale = found.scale * _crop_contrast(task) if prior.is_trained else found.scale
     sigma = ((found.noise / scale).square() + _LEAST_NOISE**2).sqrt()
 
     # The loss of photon noise has a curvature of 1 / level, and that of impulses about 1 / sigma.
@@ -95,6 +99,12 @@ def _parameters(task: Task) -> Parameters:
     reported = {"gamma": gammas[0] / to_gamma, "rho": rhos[0] / to_rho, "noise_std": found.noise}
     penalty = _data_penalty(task, evidence, rhos)
     return Parameters(offset, scale, data_weight, gammas, rhos, alphas, reported, True, penalty)
+
+
+def _crop_contrast(task: Task) -> float:
+    """The contrast of a usual crop, over that of the whole image."""
+    crops = math.prod(task.shape[-2:]) / _CROP**2 if task.blur.ndim == 2 else 1
+    return min(max(crops, 1), _MOST_CROPS) ** -_CONTRAST_POWER
 
 
 def _needs_no_statistics(task: Task) -> bool:

@@ -54,8 +54,8 @@ class Prior:
     is_centred = True  # Whether the image's mean may be taken off for the solve.
     takes_light = False  # Whether it dims the image even under Gaussian noise.
     holds_bounds = False
-    # Whether it is trained on crops, and so needs their noise estimate and their ratio of penalties
-    # on every image.
+    # Whether it is trained on crops, and so needs their noise estimate, their contrast and their
+    # ratio of penalties on every image.
     is_trained = False
     is_result = False  # Whether its own z is the result, and not the last solve's x.
 

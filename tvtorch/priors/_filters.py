@@ -28,10 +28,11 @@ _WEIGHTS = Path(__file__).with_name("filters.safetensors")
 _TAP_RATE, _EXPONENT_RATE = 0.15, 0.2
 # The untrained prior is about as strong as TV, with a knee below a usual noise.
 _THRESHOLD, _KNEE = 0.25, 0.005
+_GROUP = 4
 # Colour differences are smoother than brightness, and start with so many times its weight.
 _CHROMA = 3.0
 # With this further power of the noise, filters trained at one level serve best at the others.
-_NOISE_POWER = 0.35
+_NOISE_POWER = 0.45
 # The gamma at which the rule changes nothing: that of a shaken photograph at 1% noise.
 _USUAL_GAMMA = 0.001
 
@@ -67,7 +68,8 @@ class Filters(storage.Storable):
             of its three planes.
         channels: With more than 1, an image of so many channels is filtered as its brightness and
             its colour differences, which have thresholds of their own. Other images are grey.
-        group: So many filters in a row share one norm, as the two differences of TV do.
+        group: So many filters in a row share one norm, as the two differences of TV do. By
+            default it is 4, or the greatest factor of 4 that divides the count.
         ndim: The number of axes, where ``size`` is one number.
 
     Examples:
@@ -83,12 +85,14 @@ class Filters(storage.Storable):
         size: int | Sequence[int] = 3,
         *,
         channels: int = 1,
-        group: int = 1,
+        group: int | None = None,
         ndim: int = 2,
     ) -> None:
         super().__init__()
         self.size = tuple(size) if isinstance(size, Sequence) else (size,) * ndim
-        for name, value in (("count", count), ("channels", channels), ("group", group)):
+        check_count("count", count)
+        group = math.gcd(count, _GROUP) if group is None else group
+        for name, value in (("channels", channels), ("group", group)):
             check_count(name, value)
         for side in self.size:
             check_count("size", side)
