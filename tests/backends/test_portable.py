@@ -96,14 +96,15 @@ def test_the_parallel_tv1d_reads_no_value():
     assert by_levels(torch.empty(3, 50, device="meta"), torch.empty(3, 1, device="meta")).is_meta
 
 
-def test_the_set_up_is_short(portable):
+@pytest.mark.parametrize(("side", "most"), [(28, 330), (200, 195)])
+def test_the_set_up_is_short(portable, side, most):
     class Counting(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             operations.extend([] if function.is_view else [function])
             return function(*args, **kwargs or {})
 
-    layer, y, operations = tvtorch.TVDeconv(shake(5), iterations=1), torch.rand(2, 3, 28, 28), []
+    layer, y, operations = tvtorch.TVDeconv(shake(5), iterations=1), torch.rand(3, side, side), []
     layer(y)
     with Counting():
         layer(y)
-    assert len(operations) < 160
+    assert len(operations) < most

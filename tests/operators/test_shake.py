@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from references import camera, close, psnr
+from references import camera, psnr
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -48,5 +48,6 @@ def test_a_random_camera_that_only_rolls_keeps_the_centre_sharp():
     scene = torch.rand(1, 97, 97)
     options = {"shake": 1, "defocus": None, "photons": 1e7, "highlights": 1, "quality": None}
     photo = transforms.RandomCamera(roll=5, **options)(scene)
-    close(photo[0, 48, 48], scene[0, 48, 48], 0.2)
+    errors = (photo - scene)[0].abs()
+    assert errors[45:52, 45:52].mean() < 0.7 * errors[:20, :20].mean()
     assert photo[0, :20, :20].std() < 0.8 * photo[0, 44:53, 44:53].std()

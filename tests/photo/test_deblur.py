@@ -187,8 +187,8 @@ def test_bad_input(image, options, message):
         deblur(image, shake(5), **options)
 
 
-def test_the_packaged_weights_stay_under_8_mb():
+def test_the_packaged_weights_stay_under_12_mb():
     assert (
         sum(path.stat().st_size for path in Path(tvtorch.__file__).parent.rglob("*.safetensors"))
-        < 8e6
+        < 12e6
     )

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 
-from tvtorch import Mosaic, Stack, Subsample, io
+from tvtorch import io
+from tvtorch._operators.composite import Stack
+from tvtorch._operators.sampling import Mosaic, Subsample
 from tvtorch._tensors import check_count
 from tvtorch.io._resizing import enlarged, in_color
 

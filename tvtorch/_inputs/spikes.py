@@ -26,6 +26,8 @@ _TOLERANCE = 2.0
 _UNKNOWN_RATIO = 8.0
 # Each round takes one ring of pixels off a cluster.
 _ROUNDS = 3
+# The distances of the neighbours. The pixels of a small cluster hide each other from the nearest.
+_REACHES = (1, 2)
 # More than this share of the pixels are no fault of the sensor, but the scene.
 _MOST_SHARE, _FEW = 0.005, 16
 
@@ -53,17 +55,19 @@ def spikes(
     least = torch.where(bright > dark, _RISE * (bright - dark), math.inf)
     if weights is None and (values.amax(last(ndim), keepdim=True) <= dark + least).all():
         return None
-    light = F.pad(values - dark, (cell, cell) * plane, value=math.nan)
+    margin = cell * _REACHES[-1]
+    light = F.pad(values - dark, (margin, margin) * plane, value=math.nan)
     places = (values > dark + least).nonzero(as_tuple=True)
-    ratios = [_sharpest(kernel, periods[-plane:]) for kernel in kernels]
-    limit = _TOLERANCE * max(ratios, default=_UNKNOWN_RATIO)
+    limits = {
+        reach: max(_sharpest(kernel, [reach * p for p in periods[-plane:]]) for kernel in kernels)
+        for reach in (_REACHES if len(kernels) else ())
+    } or {1: _UNKNOWN_RATIO}
     least, found = least.expand(image.shape)[places], torch.zeros_like(values, dtype=torch.bool)
-    centres = _moved(places, [0] * plane, cell)
-    for _ in range(_ROUNDS):
-        around = torch.stack([light[_moved(places, step, cell)] for step in _steps(plane)]).nanmean(
-            0
-        )
-        spiked = light[centres] > limit * around.clamp_min(0) + least
+    centres = _moved(places, [margin] * plane)
+    for _, (reach, limit) in itertools.product(range(_ROUNDS), limits.items()):
+        ring = [light[_moved(centres, [reach * cell * s for s in step])] for step in _steps(plane)]
+        around = torch.stack(ring).nanmean(0).clamp_min(0)
+        spiked = light[centres] > _TOLERANCE * limit * around + least
         found[places] |= spiked
         light[centres] = light[centres].where(~spiked, 0)
     found &= found.sum(last(ndim), keepdim=True) <= max(_MOST_SHARE * flat.shape[-1], _FEW)
@@ -96,9 +100,6 @@ def _steps(plane: int) -> list[tuple[int, ...]]:
     return [step for step in itertools.product((-1, 0, 1), repeat=plane) if any(step)]
 
 
-def _moved(places: tuple[Tensor, ...], step: Sequence[int], cell: int) -> tuple[Tensor, ...]:
-    """Places in the image, moved, as places in the padded image."""
+def _moved(places: tuple[Tensor, ...], step: Sequence[int]) -> tuple[Tensor, ...]:
     count = len(step)
-    return *places[:-count], *(
-        p + cell * (1 + s) for p, s in zip(places[-count:], step, strict=True)
-    )
+    return *places[:-count], *(p + s for p, s in zip(places[-count:], step, strict=True))

@@ -129,7 +129,7 @@ class DeconvNet(storage.Storable):
                 camera.check()
                 check_range("noise_std", level, zero=True)
             x, sigma = restore_tiles(self, y, kernel, level, tile, correct_kernel, checking)
-            if self.sensors is not None and not self.training:
+            if self.sensors is not None:
                 x = steadied(self, x, sigma, y, kernel, level, tile)
             return container.wrap(x)
 

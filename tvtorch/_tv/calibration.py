@@ -14,13 +14,13 @@ from torch import Tensor
 from tvtorch._inputs.statistics import Statistics, measure, rough_statistics
 from tvtorch._inputs.views import with_spectral_noise
 from tvtorch._tensors import last, like
-from tvtorch._tv.task import Parameters, Task
+from tvtorch._tv.task import Parameters, Schedule, Task
 from tvtorch.priors._base import Evidence
 
 # Even a clean image has rounding errors and borders, which need some TV.
 _LEAST_NOISE = 1e-3
-# A layer's factor on gamma tells how much texture its images have. Strong noise drowns texture, and
-# then all scenes want the same gamma. So above this noise level, the factor fades towards 1.
+# A layer's factors on gamma and rho tell how much texture its images have. Strong noise drowns
+# texture, and then all scenes want the same. So above this noise level, the factors fade towards 1.
 _FULL_FACTOR = 0.02
 # Over the geometric mean of a denoiser's first and last rho, which span decades.
 _PENALTY_IF_DENOISER = 3.0
@@ -80,11 +80,9 @@ def _parameters(task: Task) -> Parameters:
         None if blur.box is None or blur.box.gain is None else _across_channels(blur.box.gain, task)
     )
     automatic = automatic if gain is None else automatic * gain**prior.degree
-    schedule = given.gamma
-    if task.rules.fades_factors and prior.name in ("tv", "hessian") and not schedule.values:
-        power = (_FULL_FACTOR / sigma).clamp_max(1)
-        schedule = schedule._replace(factors=[factor**power for factor in schedule.factors])
-    gammas = schedule.scaled([value * to_gamma for value in schedule.values] or [automatic])
+    if task.rules.fades_factors and prior.name in ("tv", "hessian") and not given.gamma.values:
+        given = given._replace(gamma=_faded(given.gamma, sigma), rho=_faded(given.rho, sigma))
+    gammas = given.gamma.scaled([value * to_gamma for value in given.gamma.values] or [automatic])
     if given.rho.values:
         bases = [value * to_rho for value in given.rho.values]
     elif gain is None:
@@ -99,6 +97,15 @@ def _parameters(task: Task) -> Parameters:
     reported = {"gamma": gammas[0] / to_gamma, "rho": rhos[0] / to_rho, "noise_std": found.noise}
     penalty = _data_penalty(task, evidence, rhos)
     return Parameters(offset, scale, data_weight, gammas, rhos, alphas, reported, True, penalty)
+
+
+def _faded(schedule: Schedule, sigma: Tensor) -> Schedule:
+    """The solver's own factors are numbers, and stay as they are."""
+    if schedule.values:
+        return schedule
+    power = (_FULL_FACTOR / sigma).clamp_max(1)
+    factors = [f**power if isinstance(f, Tensor) else f for f in schedule.factors]
+    return schedule._replace(factors=factors)
 
 
 def _crop_contrast(task: Task) -> float:

@@ -22,7 +22,7 @@ class Rules(NamedTuple):
     takes_read_noise: bool = True  # Counts below 0 show read noise.
     fits_noise_to_blur: bool = True  # The noise is also measured in the spectrum.
     adapts_to_blur: bool = True  # A function's gain and mixing count, and so does a huge kernel.
-    fades_factors: bool = True  # A learned factor on gamma counts for less under strong noise.
+    fades_factors: bool = True  # A layer's learned factors count for less under strong noise.
     ignores_spikes: bool = True  # A function gives hot pixels no weight.
 
 
