@@ -123,6 +123,8 @@ class Filters(storage.Storable):
 
     def _learn_rule(self) -> "Filters":
         """Let the rule learn too, which takes many noise levels and cameras."""
+        if not self.rule.thresholds.any():  # A minimum follows the noise much as TV's does.
+            self.rule.gamma.zero_()
         as_parameters(self.rule)
         return self
 
