@@ -11,7 +11,7 @@ from astropy.io import fits
 from command import load, run
 from PIL import Image
 from references import camera, close
-from stores import image_group
+from stores import image_group, put_array
 
 import tvtorch
 from tvtorch import io
@@ -123,7 +123,7 @@ def test_fits_extensions_are_restored_or_carried_by_their_names(capsys):
 
 def test_colours_of_a_plain_zarr_array_stay_apart(capsys):
     pixels = np.stack([camera(20).numpy(), np.zeros((20, 20)), np.ones((20, 20))], -1)
-    zarr.create_array("rgb.zarr", data=pixels)
+    put_array(zarr, "rgb.zarr", pixels)
     assert run(f"deblur rgb.zarr {DEBLUR} -o out.zarr") == 1
     assert "--channel-axis -1" in capsys.readouterr().err
     assert run(f"deblur rgb.zarr {DEBLUR} -o out.zarr --channel-axis -1") == 0

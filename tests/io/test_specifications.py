@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales
 from PIL import ExifTags, Image
 from references import pixels
-from stores import image_group
+from stores import image_group, put_array
 
 from tvtorch import io
 
@@ -81,7 +81,7 @@ def test_a_zarr_scale_may_be_given_by_a_path():
     group = image_group(zarr.create_group("a.zarr"), pixels((8, 9)), axes, transformation=step)
     with pytest.warns(UserWarning, match="pixel size is unknown"):
         assert io.read_image("a.zarr").spacing == {}
-    group.create_array("scale", data=np.array([0.25, 0.5]))
+    put_array(group, "scale", np.array([0.25, 0.5]))
     assert rewritten("a.zarr", "b.zarr").spacing == {"Y": 0.25, "X": 0.5}
 
 
