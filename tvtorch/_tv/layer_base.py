@@ -14,7 +14,7 @@ from tvtorch._compat.layers import complete_state, with_later_parts
 from tvtorch._layers.base import SolverLayer, listed, positive, precise, summary
 from tvtorch._layers.storage import Storable
 from tvtorch._operators.kernel import Kernel
-from tvtorch._tensors import check_choice, check_range, like, readable, untraced_by_old_dynamo
+from tvtorch._tensors import check_choice, check_range, like, readable
 from tvtorch._tv.accept import Call, unwrap
 from tvtorch._tv.options import TVOptions
 from tvtorch._tv.rules import VERSION, rules_of
@@ -169,7 +169,6 @@ class ADMMLayer(SolverLayer, Storable):
         options = self._options.stated() | {"backward": None}
         return ", ".join([*parts, listed(options), super().extra_repr()])
 
-    @untraced_by_old_dynamo
     def _solve(self, image: Any, blur: Any, given: Given, return_info: bool) -> Any:
         container, camera = unwrap(image, blur, self.channel_axis, self._options)
         y, ndim = container.tensor, camera.ndim

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from tvtorch._admm.monitor import Info
+from tvtorch._tensors import untraced_by_old_dynamo
 from tvtorch._tv.layer_base import ADMMLayer
 from tvtorch._tv.task import Given, Schedule
 from tvtorch._types import (
@@ -97,6 +98,7 @@ class ADMM(ADMMLayer):
         return_info: bool,
         **options: Unpack[_CallKeywords],
     ) -> ImageT | tuple[ImageT, Info]: ...
+    @untraced_by_old_dynamo
     def forward(
         self,
         image: ImageT,
@@ -165,6 +167,7 @@ class TVDenoise(ADMMLayer):
     def forward(
         self, image: ImageT, *, return_info: bool, **options: Unpack[_CallKeywords]
     ) -> ImageT | tuple[ImageT, Info]: ...
+    @untraced_by_old_dynamo
     def forward(
         self,
         image: ImageT,
