@@ -55,9 +55,11 @@ def spikes(
     least = torch.where(bright > dark, _RISE * (bright - dark), math.inf)
     if weights is None and (values.amax(last(ndim), keepdim=True) <= dark + least).all():
         return None
+    places = (values > dark + least).nonzero(as_tuple=True)
+    if not len(places[0]):
+        return None
     margin = cell * _REACHES[-1]
     light = F.pad(values - dark, (margin, margin) * plane, value=math.nan)
-    places = (values > dark + least).nonzero(as_tuple=True)
     limits = {
         reach: max(_sharpest(kernel, [reach * p for p in periods[-plane:]]) for kernel in kernels)
         for reach in (_REACHES if len(kernels) else ())

@@ -130,7 +130,7 @@ def _restore_tile(task: Task, sigma: Tensor, networks: SensorNet | EachPlane) ->
 
 def _descriptors(task: Task, x: Tensor, sigma: Tensor, rho: Tensor, planes: int) -> Tensor:
     blur, shape = task.blur, (_SPECTRUM, _SPECTRUM)
-    point = blur.points[len(blur.points) // 2] if blur.points else x.new_ones(1, 1)
+    point = x.new_ones(1, 1) if blur.middle is None else blur.middle
     gain = power(transfer(point, shape))
     gain = gain.mean(0) if gain.ndim > x.ndim else gain
     gain = gain.expand(*x.shape[:-2], -1, -1).reshape(-1, planes, *gain.shape[-2:]).mean(1, True)

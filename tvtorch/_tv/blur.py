@@ -51,6 +51,11 @@ class Blur(NamedTuple):
         """The blurs of single pixels, where they are images."""
         return self.tensors if self.box is None else self.box.responses
 
+    @property
+    def middle(self) -> Tensor | None:
+        """The one of those that stands for all."""
+        return self.points[len(self.points) // 2] if self.points else None
+
     def sharpness(self) -> Tensor | None:
         """The 2-norm of the blur of one pixel, if there is a blur."""
         if self.box is not None and self.box.sharpness is not None:

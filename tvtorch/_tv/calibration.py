@@ -81,7 +81,8 @@ def _parameters(task: Task) -> Parameters:
     )
     automatic = automatic if gain is None else automatic * gain**prior.degree
     if task.rules.fades_factors and prior.name in ("tv", "hessian") and not given.gamma.values:
-        given = given._replace(gamma=_faded(given.gamma, sigma), rho=_faded(given.rho, sigma))
+        power = (_FULL_FACTOR / sigma).clamp_max(1)
+        given = given._replace(gamma=_faded(given.gamma, power), rho=_faded(given.rho, power))
     gammas = given.gamma.scaled([value * to_gamma for value in given.gamma.values] or [automatic])
     if given.rho.values:
         bases = [value * to_rho for value in given.rho.values]
@@ -99,11 +100,10 @@ def _parameters(task: Task) -> Parameters:
     return Parameters(offset, scale, data_weight, gammas, rhos, alphas, reported, True, penalty)
 
 
-def _faded(schedule: Schedule, sigma: Tensor) -> Schedule:
+def _faded(schedule: Schedule, power: Tensor) -> Schedule:
     """The solver's own factors are numbers, and stay as they are."""
     if schedule.values:
         return schedule
-    power = (_FULL_FACTOR / sigma).clamp_max(1)
     factors = [f**power if isinstance(f, Tensor) else f for f in schedule.factors]
     return schedule._replace(factors=factors)
 
@@ -129,17 +129,20 @@ def statistics(task: Task) -> Statistics:
         return task.measured
     blur, options, given, rules = task.blur, task.options, task.given, task.rules
     needed = task.loop.return_info or not given.gamma.values or task.prior.is_result or blur.is_huge
-    bands = (needed and given.noise_std is None) or options.noise == "impulse" or not blur.points
-    bands = bands and (needed or options.noise == "impulse")
+    bands = options.noise == "impulse" or (needed and (given.noise_std is None or not blur.points))
     robust = rules.caps_photon_noise or options.prior != "tv" or given.background is not None
     image = task.image if task.pedestal is None else task.image + task.pedestal
     found = measure(image, blur.ndim, given.weights, options.noise, bands, robust)
     if given.noise_std is not None:
         return found._replace(noise=given.noise_std)
-    if bands and blur.points and options.noise == "gaussian" and rules.fits_noise_to_blur:
-        kernel = blur.points[len(blur.points) // 2]
+    if (
+        bands
+        and blur.middle is not None
+        and options.noise == "gaussian"
+        and rules.fits_noise_to_blur
+    ):
         periods, as_crop = (1,) * blur.ndim, task.prior.is_trained
-        return with_spectral_noise(found, image, given.weights, kernel, periods, as_crop)
+        return with_spectral_noise(found, image, given.weights, blur.middle, periods, as_crop)
     return found
 
 

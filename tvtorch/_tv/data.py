@@ -57,8 +57,12 @@ def data_of(task: Task, frame: Frame) -> Data:
         y = (like(image, image) - offset).div_(parameters.scale)
     else:
         y = like(image, image)
-    mirrored = blur.constrained and blur.boundary == "reflect"
-    return Data(frame.embed(y.contiguous(), "reflect" if mirrored else "nearest"), frame, clipped)
+    return Data(_with_margin(y, task, frame), frame, clipped)
+
+
+def _with_margin(image: Tensor, task: Task, frame: Frame) -> Tensor:
+    mirrored = task.blur.constrained and task.blur.boundary == "reflect"
+    return frame.embed(image.contiguous(), "reflect" if mirrored else "nearest")
 
 
 def offset_of_data(task: Task) -> Tensor:
@@ -76,8 +80,7 @@ def first_image(task: Task, data: Data, frame: Frame) -> Tensor:
     blur, box, y = task.blur, task.blur.box, data.y
     if isinstance(task.given.start, Tensor):
         start = (task.given.start - task.parameters.offset) / task.parameters.scale
-        mirrored = blur.constrained and blur.boundary == "reflect"
-        return frame.embed(start.contiguous(), "reflect" if mirrored else "nearest")
+        return _with_margin(start, task, frame)
     if box is None or box.exact:
         return y.mean(0) if blur.stacked else y
     if box.keeps_shape:

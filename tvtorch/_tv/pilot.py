@@ -59,4 +59,4 @@ def with_piloted_noise(task: Task) -> Task:
                 deviation(residual, weights * held) * deviation(residual, weights * ~held)
             ).sqrt()
             found = found._replace(noise=found.noise.minimum(noise))
-    return task._replace(measured=statistics(task)._replace(noise=found.noise))
+    return task._replace(measured=found)

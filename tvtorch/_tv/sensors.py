@@ -25,8 +25,7 @@ def with_data_on_solution(task: Task, camera: Camera) -> tuple[Task, Tensor | No
     ndim, pedestal = blur.ndim, task.pedestal
     if pedestal is not None:
         pedestal = frames_of(camera, pedestal).amax(0)
-    fits = given.noise_std is None and blur.points
-    kernel = None if not fits else blur.points[len(blur.points) // 2]
+    kernel = blur.middle if given.noise_std is None else None
     lifted = y if task.pedestal is None else y + task.pedestal
     found = frame_statistics(camera, lifted, given.weights, task.options.noise, kernel)
     if given.noise_std is not None:

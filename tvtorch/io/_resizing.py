@@ -12,7 +12,7 @@ import numpy as np
 
 from tvtorch.io import _exif
 from tvtorch.io._picture import Picture, noting
-from tvtorch.io._zarr import multiscales_of
+from tvtorch.io._stores import multiscales_of
 
 _PIXEL_SIZES = re.compile(r"PIXSCALE|PIXELSCL|SECPIX[12]?|PIXSCAL[12]|[XY]PIXSZ")
 _OF_MOSAICS = ("BAYERPAT", "COLORTYP", "XBAYROFF", "YBAYROFF")

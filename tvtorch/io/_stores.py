@@ -18,6 +18,10 @@ def is_store(path: Path) -> bool:
     return any((path / name).is_file() for name in _METADATA[:3])
 
 
+def multiscales_of(attributes: Any) -> Any:
+    return attributes.get("ome", attributes).get("multiscales")
+
+
 def partial_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
@@ -73,7 +77,6 @@ def _own_array(store: Path) -> Path | None:
         root = zarr.open(str(store), mode="r")
         if isinstance(root, zarr.Array):
             return store
-        attributes: Any = root.attrs.asdict()
-        return store / attributes.get("ome", attributes)["multiscales"][0]["datasets"][0]["path"]
+        return store / multiscales_of(root.attrs)[0]["datasets"][0]["path"]
     except (ImportError, LookupError, OSError, TypeError, ValueError):
         return None

@@ -21,7 +21,7 @@ from tvtorch.io._picture import (
     unlabelled,
     with_alpha,
 )
-from tvtorch.io._stores import XML, partial_of, put_in_place
+from tvtorch.io._stores import XML, multiscales_of, partial_of, put_in_place
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _WORDS = {"time": "T", "channel": "C", "channels": "C", "depth": "Z"}
@@ -170,10 +170,6 @@ def _has_no_ome_form(picture: Picture) -> bool:
     shape = picture.pixels.shape
     plain = picture.extra.get("unlabelled") and "zarr_format" not in picture.extra
     return bool(plain) and len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
-
-
-def multiscales_of(attributes: Any) -> Any:
-    return attributes.get("ome", attributes).get("multiscales")
 
 
 def _named(axes: str) -> str:
