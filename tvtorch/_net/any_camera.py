@@ -180,7 +180,9 @@ class _Prior:
         slopes, (count, planes, height, width) = D(x), x.shape
         counted = D.counted(slopes)
         own = torch.stack([*counted.unbind(), D.adjoint(u)], 2) / self.unit[..., None]
-        level = x - x.mean(last(2), keepdim=True)
+        # The mean colour tells which channels hold the detail. The mean brightness tells nothing.
+        mean = x.mean(last(2), keepdim=True)
+        level = x - mean + F.pad(mean[:, 1:].tanh(), (0, 0, 0, 0, 1, 0))
         parts = own.flatten(1, 2), self.seen, level, self.pattern
         inputs = torch.cat(
             [

@@ -19,13 +19,13 @@ from tvtorch._training.synthesis import Synthesis
 # How often each kind of camera is drawn.
 _KINDS = {
     "coarse": 0.3,
-    "sharp mosaic": 0.17,
-    "mosaic": 0.1,
-    "burst": 0.1,
-    "coarse burst": 0.11,
-    "kernel": 0.12,
-    "grid": 0.04,
-    "no blur": 0.06,
+    "sharp mosaic": 0.15,
+    "mosaic": 0.08,
+    "burst": 0.17,
+    "coarse burst": 0.14,
+    "kernel": 0.09,
+    "grid": 0.03,
+    "no blur": 0.04,
 }
 _PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 
@@ -70,7 +70,9 @@ class CameraSynthesis(Synthesis):
         level = sampler.log_uniform(least, most) if sampler.chance(0.4) else level
         exact = kind == "sharp mosaic" and sampler.chance(0.7)
         level = least if exact else max(level, 0.015) if kind == "no blur" else level
-        options: dict[str, Any] = {"blur": blur, "noise_std": level}
+        level = min(1.5 * level, most) if kind == "burst" else level  # They are taken in dim light.
+        stated = level * sampler.log_uniform(0.9, 1.1)  # As an estimate would be.
+        options: dict[str, Any] = {"blur": blur, "noise_std": stated}
         if not (self.plain or exact) and sampler.chance(0.5 if kind == "kernel" else 0.07):
             photons = float(measured.mean().clamp_min(0.05)) / level**2
             measured = torch.poisson(photons * measured.clamp_min(0), sampler.generator) / photons

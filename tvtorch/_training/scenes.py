@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tvtorch import kernels
 from tvtorch._operators.convolution import convolve
+from tvtorch._training.colors import recolored
 from tvtorch._training.sampler import Sampler
 
 
@@ -44,16 +45,17 @@ def random_color_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) ->
 
 
 def random_photograph(images: Sequence[Tensor], crop: int, sampler: Sampler, tries: int) -> Tensor:
-    """The boldest of so many RGB crops. Some are reduced or made vivid, since JPEG dulls colour."""
+    """The boldest of so many RGB crops. Some are reduced or recoloured, since JPEG dulls colour."""
     zoom = 1.0 if sampler.chance(0.5) else sampler.log_uniform(1.05, 2.2)
-    patches = [_crop(images, round(crop * zoom), sampler)[:3] for _ in range(tries)]
-    scene = max(patches, key=lambda patch: _edge_strength(patch.mean(0))).expand(3, -1, -1)
-    if scene.shape[-1] != crop:
-        scene = F.interpolate(scene[None], (crop, crop), mode="bicubic", antialias=True)[0]
-    if sampler.chance(0.3):
-        grey = scene.mean(0)
-        scene = scene[torch.randperm(3, generator=sampler.generator)]
-        scene = grey.lerp(scene, sampler.uniform(1, 2.5)) * (0.25 * sampler.normal(3, 1, 1)).exp()
+    patches = [_crop(images, round(crop * zoom), sampler)[:3] for _ in range(tries + 1)]
+    patches = [patch.expand(3, -1, -1) for patch in patches]
+    scene = max(patches[1:], key=lambda patch: _edge_strength(patch.mean(0)))
+    scene, other = (
+        F.interpolate(patch[None], (crop, crop), mode="bicubic", antialias=True)[0].clamp(0, 1)
+        for patch in (scene, patches[0])
+    )
+    if sampler.chance(0.55):
+        scene = recolored(scene, other, sampler)
     if sampler.chance(0.15):
         # The same shapes in each channel, in a colour of their own.
         drawn = _with_shapes(scene.mean(0), sampler) - scene.mean(0)
