@@ -1,7 +1,7 @@
 """Making each term and solve of a frame in its fused form, or else in its plain one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -14,12 +14,16 @@ from tvtorch._admm.solves.fourier import FourierSystem
 from tvtorch._admm.solves.fused import FusedDiagonal, FusedFourier
 from tvtorch._admm.solves.system import System
 from tvtorch._admm.terms.fidelity import NOISES, saturated, shifted
-from tvtorch._admm.terms.fused import FusedGaussian, FusedNorm, FusedPointwise, FusedVariation
+from tvtorch._admm.terms.fused import FusedGaussian, FusedVariation
+from tvtorch._admm.terms.layout import Layout
+from tvtorch._admm.terms.norm import FusedNorm
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
+from tvtorch._admm.terms.pointwise import FusedPointwise
 from tvtorch._backends import choice, ops
+from tvtorch._backends.autograd import differentiable
 from tvtorch._backends.planes import Planes
 from tvtorch._operators.bands import Bands
-from tvtorch._operators.base import Linear
+from tvtorch._operators.base import Linear, Map
 from tvtorch._operators.convolution import Circulant, filtered
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.patches import Patches
@@ -50,13 +54,19 @@ class StepFactory:
         self.coupled, self.conjugate_steps = coupled or ndim, conjugate_steps
         self.planes, self.numba = Planes(frame, ndim, stationary), choice.by_numba(frame)
         self.fused = ndim in (2, 3) and self._operators_serve()
+        self._layouts: dict[Differences, Layout] = {}
 
     def variation(self, differences: Differences, threshold: Tensor, kind: str) -> TotalVariation:
         if self.fused and _is_usual(differences) and kind != "color":
             return FusedVariation(differences, self.planes, threshold, kind)
-        if self._in_place(choice.STENCIL):
-            return FusedNorm(differences, threshold, kind)
-        return TotalVariation(differences, threshold, kind)
+        return self.norm(TotalVariation(differences, threshold, kind))
+
+    def norm(self, plain: TotalVariation) -> TotalVariation:
+        if not self._general(choice.STENCIL):
+            return plain
+        if plain.differences not in self._layouts:
+            self._layouts[plain.differences] = Layout(plain.differences, plain.grouping())
+        return FusedNorm(plain, self._layouts[plain.differences], self.planes)
 
     def data(
         self,
@@ -74,9 +84,10 @@ class StepFactory:
         if self.fused and usual and _spans_vectors(y):
             own = y.shape == self.frame.shape
             return FusedGaussian(self.planes if own else Planes(y, self.ndim), y, step_size)
-        if self._in_place(choice.POINTWISE):
+        if self._general(choice.POINTWISE) and _spans_vectors(y):
             signed = step_size if clipped is None else torch.where(clipped, -step_size, step_size)
-            return FusedPointwise(y, noise, y, signed, like(0.0, y) if shift is None else shift)
+            shift = like(0.0, y) if shift is None else shift
+            return FusedPointwise(self.planes, y.shape, noise, y, signed, shift)
         if noise == "poisson" and shift is not None:
             step = shifted(NOISES[noise](y + shift, step_size), shift)
         else:
@@ -88,10 +99,10 @@ class StepFactory:
     ) -> Resumable:
         """Bounds and, with a threshold, the 1-norm."""
         frame = self.frame
-        if self._in_place(choice.POINTWISE):
+        if self._general(choice.POINTWISE):
             pairs = (low, -math.inf), (high, math.inf), (threshold, 0.0)
             values = [like(absent if value is None else value, frame) for value, absent in pairs]
-            return FusedPointwise(frame, "box", *values)
+            return FusedPointwise(self.planes, frame.shape, "box", *values)
         if threshold is None:
             return Proximal(lambda q: prox.project_box(q, low, high))
         return Proximal(lambda q: prox.project_box(prox.soft_threshold(q, threshold), low, high))
@@ -106,7 +117,7 @@ class StepFactory:
         if self.fused and usual and not (self.numba and learning and not self._learns()):
             kernel = frame.new_zeros([1] * self.ndim) if kernel is None else kernel
             otf = ops.call("transfer", {}, self.planes.shared(kernel.detach()), self.planes.sides)
-            return FusedFourier(self.planes, kernel, otf, learning)
+            return FusedFourier(self.planes, kernel, otf, learning, shaped is not None)
         laplacian = shaped.eigenvalues() if isinstance(shaped, Differences) else shaped
         laplacian = frame.new_zeros(()) if laplacian is None else laplacian
         plain: DiagonalSystem
@@ -116,18 +127,22 @@ class StepFactory:
             plain = FourierSystem(kernel, laplacian, frame, self.ndim)
         # Without a kernel, a user's terms may leave a frequency unseen: a division by 0.
         solvable = kernel is not None or not isinstance(shaped, Tensor)
-        if solvable and _spans_vectors(frame) and self._in_place(choice.DIAGONAL):
-            return FusedDiagonal(plain, Planes(frame, self.ndim), mirrored)
+        if solvable and self._general(choice.DIAGONAL, has_backward=False):
+            return FusedDiagonal(plain, Planes(frame, self.ndim), mirrored, shaped is not None)
         return plain
 
     def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
         """Periodic convolution on the frame."""
         frame, planes = self.frame, self.planes
         flat = self.ndim == 2 and kernel.ndim <= frame.ndim
-        if flat and _spans_vectors(frame) and _infers(frame, choice.CONVOLUTION):
+        if flat and _spans_vectors(frame) and _fixed(frame, choice.CONVOLUTION, [kernel]):
             calls = choice.kernels(choice.CONVOLUTION)
             otf = calls.transfer(planes.shared(kernel), planes.sides)
-            return lambda x: calls.convolve(planes.stacked(x), otf).view(planes.shape)
+
+            def product(adjoint: bool) -> Map:
+                return lambda x: calls.convolve(planes.stacked(x), otf, adjoint).view(planes.shape)
+
+            return differentiable(product(False), product(True))
         spectrum = transfer(kernel, planes.sides)
         return lambda x: filtered(x, spectrum, self.ndim)
 
@@ -142,8 +157,9 @@ class StepFactory:
         needed = groups if torch.is_grad_enabled() else groups[:1]
         return _spans_vectors(self.frame) and all(choice.fused(self.frame, g) for g in needed)
 
-    def _in_place(self, group: choice.Group) -> bool:
-        return self.ndim in (2, 3) and _infers(self.frame, group)
+    def _general(self, group: choice.Group, has_backward: bool = True) -> bool:
+        fits = self.ndim in (2, 3) and _spans_vectors(self.frame)
+        return fits and choice.eager(self.frame, group, has_backward)
 
 
 def _is_usual(differences: Differences) -> bool:
@@ -155,21 +171,22 @@ def _is_usual(differences: Differences) -> bool:
 def variant_blur(blur: Patches | Bands, image: Tensor) -> Linear:
     """The blur and its adjoint, set up for many images like this one."""
     if isinstance(blur, Patches):
-        if _infers(image, choice.PATCHES):
+        if _fixed(image, choice.PATCHES, [blur.kernels]):
             product = choice.kernels(choice.PATCHES).PatchProduct(blur)
-            return Linear(product, product.adjoint)
+            return differentiable(product, product.adjoint)
         blur.prepare()
         return Linear(blur, blur.adjoint)
     maps = blur, blur.transposed()
     room = all(len(band) >= max(band.shape[1] + 3, 16) for band in (blur.down, blur.across))
-    if room and _infers(image, choice.BANDS):
-        return Linear(*map(choice.kernels(choice.BANDS).BandProduct, maps))
+    if room and _fixed(image, choice.BANDS, [blur.down, blur.across]):
+        return differentiable(*map(choice.kernels(choice.BANDS).BandProduct, maps))
     return Linear(*maps)
 
 
-def _infers(image: Tensor, group: choice.Group) -> bool:
-    """Whether kernels that have no backward can serve."""
-    return not choice.recorded(image) and choice.fused(image, group)
+def _fixed(image: Tensor, group: choice.Group, taps: Sequence[Tensor]) -> bool:
+    """Whether kernels can serve that give no gradient for their taps."""
+    learned = torch.is_grad_enabled() and any([values.requires_grad for values in taps])
+    return not learned and choice.eager(image, group)
 
 
 def _spans_vectors(frame: Tensor) -> bool:

@@ -29,10 +29,9 @@ GRADIENTS: Group = _CALLS, "warm_up_gradients"
 LEARNING: Group = "tvtorch._backends.cpu.learning", "warm_up"
 CONVOLUTION: Group = _CALLS, "warm_up_convolution"
 TV1D: Group = _CALLS, "warm_up_tv1d"
-_INFERENCE = "tvtorch._backends.cpu.inference"
-POINTWISE: Group = _INFERENCE, "warm_up_pointwise"
-STENCIL: Group = _INFERENCE, "warm_up_stencil"
-DIAGONAL: Group = _INFERENCE, "warm_up_diagonal"
+POINTWISE: Group = "tvtorch._backends.cpu.pointwise", "warm_up"
+STENCIL: Group = "tvtorch._backends.cpu.stencil_calls", "warm_up"
+DIAGONAL: Group = "tvtorch._backends.cpu.diagonal_calls", "warm_up"
 CHANGE: Group = "tvtorch._backends.cpu.change", "warm_up"
 VOLUMES: Group = "tvtorch._backends.cpu.volume_calls", "warm_up"
 VOLUME_GRADIENTS: Group = VOLUMES[0], "warm_up_gradients"
@@ -51,6 +50,17 @@ def fused(image: Tensor, group: Group = STEPS) -> bool:
     """Whether these kernels of the CPU can serve."""
     on_cpu = image.device.type == "cpu"
     return on_cpu and operators_serve() and available(group, image.dtype == torch.float64)
+
+
+def eager(image: Tensor, group: Group, has_backward: bool = False) -> bool:
+    """The same for kernels that are no operators. A compiler gets the plain form, and fuses that.
+
+    With ``has_backward``, the group's module has further kernels for gradients.
+    """
+    if torch.compiler.is_compiling() or is_fake(image) or not fused(image, group):
+        return False
+    needed = has_backward and torch.is_grad_enabled()
+    return not needed or fused(image, (group[0], "warm_up_gradients"))
 
 
 def operators_serve() -> bool:

@@ -1,8 +1,10 @@
 """Images as the fused steps take them: a stack of planes or volumes, each with its coefficients."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -31,3 +33,18 @@ class Planes:
     def per_plane(self, value: Tensor) -> Tensor:
         ones = [1] * len(self.sides)
         return (value if self.stack[0] == 1 else value.expand(*self.batch, *ones)).reshape(-1)
+
+    def owns(self, tensor: Tensor) -> bool:
+        """Whether a step of inference made it, so that the next may write over it."""
+        return id(tensor) in self.work and not torch.is_grad_enabled()
+
+    def own(self, tensor: Tensor) -> None:
+        self.work[id(tensor)] = tensor
+
+
+def in_rows(value: Tensor, shape: Sequence[int], ndim: int) -> Tensor:
+    """A coefficient in whole rows, with one axis for the batch. Its other axes may stay 1."""
+    value = value.reshape(*[1] * (len(shape) - value.ndim), *value.shape)
+    batch = shape[:-ndim] if value.shape[:-ndim].numel() > 1 else value.shape[:-ndim]
+    value = value.expand(*batch, *value.shape[-ndim:-1], shape[-1])
+    return value.reshape(-1, *value.shape[-ndim:]).contiguous()

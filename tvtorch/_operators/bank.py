@@ -14,11 +14,14 @@ class Bank(Differences):
     """``D``, which correlates the image with each of the ``(count, ...)`` filters.
 
     As with differences, a response counts only where the whole filter lies within the extent.
+    ``support`` is 0 at the taps that are always 0.
     """
 
-    def __init__(self, frame: Tensor, filters: Tensor, extent: tuple[int, ...] | None) -> None:
+    def __init__(
+        self, frame: Tensor, filters: Tensor, extent: tuple[int, ...] | None, support: Tensor
+    ) -> None:
         super().__init__(frame, (1.0,) * (filters.ndim - 1), extent)
-        self.filters, self.sides = filters, tuple(filters.shape[1:])
+        self.filters, self.support, self.sides = filters, support, tuple(filters.shape[1:])
         self.convolve = (F.conv1d, F.conv2d, F.conv3d)[self.ndim - 1]
 
     @property
@@ -29,6 +32,9 @@ class Bank(Differences):
         """One stands for all, with only the corners that give the filters' reach."""
         ends = [(-(side // 2), (side - 1) // 2) for side in self.sides]
         return [dict.fromkeys(zip(*ends, strict=True), 1.0)]
+
+    def as_filters(self) -> tuple[Tensor, Tensor]:
+        return self.filters, self.support
 
     def __call__(self, x: Tensor) -> Tensor:
         planes = self._wrapped(x.reshape(-1, 1, *self.shape))

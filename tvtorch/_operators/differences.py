@@ -2,11 +2,12 @@
 
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tvtorch._operators.spectra import laplacian
-from tvtorch._tensors import along, last
+from tvtorch._tensors import along, last, like
 
 # One component of ``D``: the weight of the pixel at each offset.
 Stencil = dict[tuple[int, ...], float]
@@ -76,6 +77,14 @@ class Differences:
             {self._offsets(axis): self.slopes[axis], self._offsets(): -self.slopes[axis]}
             for axis in last(self.ndim)
         ]
+
+    def as_filters(self) -> tuple[Tensor, Tensor]:
+        """Each component as a filter to correlate with, and what is 0 where a tap always is."""
+        filters = np.zeros((self.components, *[3] * self.ndim))
+        for taps, stencil in zip(filters, self.stencils(), strict=True):
+            for offsets, weight in stencil.items():
+                taps[tuple(at + 1 for at in offsets)] = weight
+        return (like(torch.from_numpy(filters), self.frame),) * 2
 
     def penalised_range(self, stencil: Stencil) -> list[tuple[int, int]]:
         """Along each axis, where the stencil lies within the extent."""

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._admm.solves.choice import SplitTerm
-from tvtorch._admm.terms.plain import TotalVariation
+from tvtorch._admm.terms.plain import Huber
 from tvtorch._files import PathLike
 from tvtorch._layers import storage
 from tvtorch._layers.freezing import as_parameters
@@ -174,7 +173,8 @@ class FilterPrior(Prior):
         lengths = (lengths / module.group + 1e-12).sqrt()
         oriented = _oriented(filters, ndim)
         copies, columns = len(oriented) // len(filters), slice(1, 3) if color else slice(0, 1)
-        bank = Bank(x, oriented, setting.frame.extent)
+        support = _oriented(torch.ones_like(filters), ndim)
+        bank = Bank(x, oriented, setting.frame.extent, support)
 
         def table(values: Tensor) -> Tensor:
             """``(columns, groups, 1, ...)``, for a field with its groups apart."""
@@ -191,7 +191,8 @@ class FilterPrior(Prior):
                 (v + power * level).exp() for v, power in zip((weights, knees), powers, strict=True)
             ]
             threshold = setting.frame.embed(gamma / rho)
-            return SplitTerm(bank, _Huber(bank, threshold, "", True, module.group, *own), rho)
+            split = Huber(bank, threshold, "", True, module.group, *own)
+            return SplitTerm(bank, setting.steps.norm(split), rho)
 
         return [[term(gamma, rho)] for gamma, rho in zip(gammas, rhos, strict=True)]
 
@@ -201,36 +202,6 @@ def packaged() -> Filters:
     # Weights that were made in inference mode could never serve autograd.
     with torch.inference_mode(False):
         return Filters.pretrained().requires_grad_(False)
-
-
-@dataclass
-class _Huber(TotalVariation):
-    """The split of the filters' responses. The Huber function is quadratic below its knee."""
-
-    group: int = 1
-    weights: Any = None  # One on the first axis, or two for brightness and colour.
-    knees: Any = None
-
-    def shrink(self, q: Tensor, threshold: Tensor) -> Tensor:
-        grouped, axis = q.unflatten(0, (-1, self.group)), -self.differences.ndim - 1
-        steps, penalised = self.weights * threshold, self.differences.penalised
-
-        def share(square: Tensor, column: int) -> Tensor:
-            """Of a vector with this squared length, what the prox takes off."""
-            step = steps[column]
-            taken = step * square.clamp_min((step + self.knees[column]).square()).rsqrt()
-            return taken if penalised is None else taken * penalised
-
-        def squares(field: Tensor) -> Tensor:
-            return field.square() if self.group == 1 else field.square().sum(1, keepdim=True)
-
-        if len(steps) == 1:
-            return (grouped * (1 - share(squares(grouped), 0))).flatten(0, 1)
-        mean = grouped.mean(axis, keepdim=True)
-        color = grouped - mean
-        mean = mean * (1 - share(q.shape[axis] * squares(mean), 0))
-        kept = 1 - share(squares(color).sum(axis, keepdim=True), 1)
-        return mean.addcmul(color, kept).flatten(0, 1)
 
 
 def _cosines(count: int, size: tuple[int, ...]) -> Tensor:

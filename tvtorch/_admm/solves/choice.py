@@ -95,7 +95,11 @@ class _Division:
         system, constant = self.shared or self._system(terms, penalties)
         rho = penalties[self.shaped[0]] if len(self.shaped) == 1 else like(1.0, frame)
         rho = rho if self.shaped else like(0.0, frame)
-        shift = sum([penalties[i] for i in self.plain], like(0.0, frame))
+        shifts = [penalties[i] for i in self.plain] or [like(0.0, frame)]
+        shift = sum(shifts[1:], shifts[0])
+        if len(self.plain) == len(self.shaped) == 1:
+            # The backward of a fused solve keeps less if it knows that the two are one.
+            shift = rho if terms[self.plain[0]].penalty is terms[self.shaped[0]].penalty else shift
         splits = [i for i, term in enumerate(terms) if term.split is not None]
         on_x, anchored = [i for i in self.plain if i in splits], None
         if len(on_x) == len(self.plain) == 1 and constant is None and hasattr(system, "anchored"):

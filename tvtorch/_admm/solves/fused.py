@@ -1,11 +1,14 @@
 """The solves by FFT and by DCT on the fused kernels."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from tvtorch._admm.solves.adjoint import Form, recorded
 from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.solves.system import Inverse, System
 from tvtorch._backends import choice, ops
@@ -22,6 +25,7 @@ class FusedFourier:
     kernel: Tensor
     otf: Tensor
     learning: bool
+    shaped: bool  # Whether any term has differences.
     data: Tensor | None = None
     target: Tensor | None = None
 
@@ -50,54 +54,70 @@ class FusedFourier:
         return solve
 
     def anchored(self, rho: Tensor, shift: Tensor) -> Inverse | None:
-        planes, frame = self.planes, self.planes.frame
-        if len(planes.sides) != 2 or not choice.by_numba(frame) or choice.recorded(frame):
+        planes = self.planes
+        if len(planes.sides) != 2 or not choice.eager(planes.frame, choice.STEPS):
             return None
-        system = self.data, self.otf, planes.per_plane(rho), planes.per_plane(shift), False, None
+        absorbed = self.data is not None
+        if torch.is_grad_enabled() and (self.learning or (absorbed and self.shaped)):
+            return None
+        system = self.otf, planes.per_plane(rho.detach()), planes.per_plane(shift.detach())
 
-        def solve(
-            rhs: Tensor | None, anchor: Tensor | None, target: Tensor | None
+        def raw(
+            images: Sequence[Tensor | None], anchored: bool, absorbed: bool, work: Any
         ) -> tuple[Tensor, Tensor | None]:
-            images = [v if v is None else planes.stacked(v) for v in (rhs, anchor, target)]
-            x, blurred, _ = choice.kernels().solve(*images, *system, planes.work, anchored=True)
-            return x.view(*planes.shape), None if target is None else blurred.view(*planes.shape)
+            given = [image if image is None else planes.stacked(image) for image in images]
+            arguments = self.data if absorbed else None, *system, False, None, work, anchored
+            x, blurred, _ = choice.kernels().solve(*given, *arguments)
+            return x.view(*planes.shape), None if images[2] is None else blurred.view(*planes.shape)
 
-        return solve
+        return recorded(Form(raw, 2, self.shaped, True, absorbed), planes.work, rho, shift)
 
 
 class FusedDiagonal:
-    """It stands in for a plain system, with any differences in two or three axes, in inference."""
+    """It stands in for a plain system, with any ``D``, in two or three axes."""
 
-    def __init__(self, plain: DiagonalSystem, planes: Planes, cosines: bool) -> None:
-        self.planes, self.cosines = planes, cosines
+    def __init__(self, plain: DiagonalSystem, planes: Planes, cosines: bool, shaped: bool) -> None:
+        self.planes, self.cosines, self.shaped = planes, cosines, shaped
         self.plain, self.kernels = plain, choice.kernels(choice.DIAGONAL)
-        self.volume = (1, *planes.sides)[-3:]
-        otf = plain.transfer if self.cosines else plain.transfer + 0j
+        self.volume, self.target = (1, *planes.sides)[-3:], None
+        otf = plain.transfer.detach() if self.cosines else plain.transfer.detach() + 0j
         if plain.stacked:
             self.tables = [torch.stack([self._table(one, 0) for one in otf])]
-            self.tables.append(self._table(plain.power, 0))
+            self.tables.append(self._table(plain.power.detach(), 0))
         else:
             self.tables = [self._table(otf, 0)]
-        self.tables.append(self._table(plain.laplacian, 1))
+        self.tables.append(self._table(plain.laplacian.detach(), 1))
 
-    def absorb(self, y: Tensor) -> tuple[System, Tensor]:
-        return self, self.plain.absorb(y)[1].contiguous()
+    def absorb(self, y: Tensor) -> tuple[System, Tensor | None]:
+        if not torch.is_grad_enabled():
+            return self, self.plain.absorb(y)[1].contiguous()
+        system: Any = copy.copy(self)
+        system.target = y
+        return system, None
 
-    def inverse(self, rho: Tensor, shift: Tensor) -> Inverse:
-        planes = self.planes
-        system = *self.tables, planes.per_plane(rho), planes.per_plane(shift)
+    def inverse(self, rho: Tensor, shift: Tensor, anchored: bool = False) -> Inverse:
+        planes, plain = self.planes, self.plain
+        system = *self.tables, planes.per_plane(rho.detach()), planes.per_plane(shift.detach())
 
-        def solve(
-            rhs: Tensor | None, offset: Tensor | None, target: Tensor | None
+        def raw(
+            images: Sequence[Tensor | None], anchored: bool, _: bool, work: Any
         ) -> tuple[Tensor, Tensor | None]:
-            images = [
-                None if image is None else image.reshape(-1, *self.volume)
-                for image in (rhs, offset, target)
+            given = [
+                image if image is None else image.reshape(-1, *self.volume) for image in images
             ]
-            x, blurred = self.kernels.diagonal_solve(images, system, self.cosines, planes.work)
-            return x.view(planes.shape), None if target is None else blurred.view(target.shape)
+            x, blurred = self.kernels.diagonal_solve(given, system, self.cosines, work, anchored)
+            return x.view(planes.shape), None if images[2] is None else blurred.view(
+                images[2].shape
+            )
 
-        return solve
+        form = Form(raw, len(planes.sides), self.shaped, anchored)
+        solve = recorded(form, planes.work, rho, shift, (plain.transfer, plain.laplacian))
+        if self.target is None:
+            return solve
+        return lambda rhs, offset, _: (solve(rhs, offset, self.target)[0], None)
+
+    def anchored(self, rho: Tensor, shift: Tensor) -> Inverse:
+        return self.inverse(rho, shift, anchored=True)
 
     def _table(self, values: Tensor, fill: float) -> Any:
         *sides, width = self.planes.sides

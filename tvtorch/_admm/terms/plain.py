@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,6 +53,14 @@ class Proximal(Pointwise):
         return (saved[0], saved[0].lerp(rhs, 0.5)), rhs
 
 
+class Grouping(NamedTuple):
+    """Which components share a norm: so many in a row, and perhaps those of all channels."""
+
+    size: int
+    coupled: bool
+    opponent: bool = False  # Whether the channels' mean has one norm, and the rest another.
+
+
 @dataclass
 class TotalVariation:
     """``γ‖Dx‖``, with ``threshold = γ/ρ``. It applies ``D`` itself.
@@ -94,6 +103,14 @@ class TotalVariation:
         """``u``, the part of ``q`` that shrinking takes away."""
         return self.field(state) - self.shrink(self.field(state), self.threshold)
 
+    def grouping(self) -> Grouping:
+        count = self.differences.components
+        return Grouping(1 if self.kind == "anisotropic" else count, self.kind == "color")
+
+    def levels(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """The prox takes ``q · step / max(|q|, limit)`` off a group. Groups are on a first axis."""
+        return threshold[None], threshold[None]
+
     def shrink(self, q: Tensor, threshold: Tensor) -> Tensor:
         penalised, counted = self.differences.penalised, self.differences.counted(q)
         if self.kind == "anisotropic":
@@ -102,3 +119,40 @@ class TotalVariation:
             axes = (0, -self.differences.ndim - 1) if self.kind == "color" else 0
             z = prox.group_threshold(counted, threshold, axes)
         return z if penalised is None else q.lerp(z, penalised)
+
+
+@dataclass
+class Huber(TotalVariation):
+    """The split of the filters' responses. The Huber function is quadratic below its knee."""
+
+    group: int = 1
+    weights: Any = None  # One on the first axis, or two for brightness and colour.
+    knees: Any = None
+
+    def grouping(self) -> Grouping:
+        return Grouping(self.group, len(self.weights) > 1, len(self.weights) > 1)
+
+    def levels(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        steps = self.weights * threshold
+        return steps.flatten(0, 2), (steps + self.knees).flatten(0, 2)
+
+    def shrink(self, q: Tensor, threshold: Tensor) -> Tensor:
+        grouped, axis = q.unflatten(0, (-1, self.group)), -self.differences.ndim - 1
+        steps, penalised = self.weights * threshold, self.differences.penalised
+
+        def share(square: Tensor, column: int) -> Tensor:
+            """Of a vector with this squared length, what the prox takes off."""
+            step = steps[column]
+            taken = step * square.clamp_min((step + self.knees[column]).square()).rsqrt()
+            return taken if penalised is None else taken * penalised
+
+        def squares(field: Tensor) -> Tensor:
+            return field.square() if self.group == 1 else field.square().sum(1, keepdim=True)
+
+        if len(steps) == 1:
+            return (grouped * (1 - share(squares(grouped), 0))).flatten(0, 1)
+        mean = grouped.mean(axis, keepdim=True)
+        color = grouped - mean
+        mean = mean * (1 - share(q.shape[axis] * squares(mean), 0))
+        kept = 1 - share(squares(color).sum(axis, keepdim=True), 1)
+        return mean.addcmul(color, kept).flatten(0, 1)

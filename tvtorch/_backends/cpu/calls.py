@@ -66,13 +66,13 @@ def solve(
     return torch.from_numpy(x), torch.from_numpy(blurred), torch.from_numpy(excess)
 
 
-def convolve(planes: Tensor, otf: Tensor) -> Tensor:
+def convolve(planes: Tensor, otf: Tensor, adjoint: bool = False) -> Tensor:
     (source,) = arrays(planes)
     result, spectra = (
         output(None, "", source),
         empty(rows.spectrum_shape(source.shape), source.dtype),
     )
-    products.convolve(source, arrays(otf)[0], False, spectra, result)
+    products.convolve(source, arrays(otf)[0], adjoint, spectra, result)
     return torch.from_numpy(result)
 
 

@@ -29,15 +29,22 @@ def block_twiddles(width: int, dtype: np.dtype) -> Array:
 
 @compiled
 def shuffle(
-    start: int, stop: int, volumes: Array, gain: Array, offset: Array, out: Array, _: Array
+    start: int,
+    stop: int,
+    volumes: Array,
+    gain: Array,
+    offset: Array,
+    weight: Array,
+    out: Array,
+    _: Array,
 ) -> None:
-    """Reorder ``gain volumes + offset``, for a range of the rows of ``(B, depth, H, W)``."""
+    """Reorder ``gain volumes + weight offset``, for a range of the rows of ``(B, depth, H, W)``."""
     depth, height, width = volumes.shape[1:]
-    pairs, share = width // (2 * LANES), volumes.dtype.type(len(offset) > 0)
+    pairs = width // (2 * LANES)
     for index in range(start, stop):
         (p, k), i = divmod(index // height, depth), index % height
         row, to = volumes[p, k, i], out[p, _place(k, depth), _place(i, height)]
-        added = offset[p, k, i] if len(offset) else row
+        added, share = (offset[p, k, i], weight[p]) if len(offset) else (row, out.dtype.type(0))
         _deinterleave(row, gain[p], added, share, to, width, pairs)
         for j in range(2 * LANES * pairs, width):
             to[_place(j, width)] = gain[p] * row[j] + share * added[j]

@@ -43,6 +43,12 @@ def compiled(function: _Function) -> _Function:
     return kernel
 
 
+@numba.njit(inline="always")
+def entry(values: Array, index: int) -> Array:
+    """Along the first axis, where a single entry serves all. No kernel can return a lone view."""
+    return values[min(index, len(values) - 1)]
+
+
 class _Cache(FunctionCache):
     """Numba's own goes stale only with the kernel's file, and not with the code that it inlines."""
 

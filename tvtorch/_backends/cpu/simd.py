@@ -33,6 +33,10 @@ class Value:
     def _like(self, other: Value | float) -> Any:
         return other.llvm if isinstance(other, Value) else ir.Constant(self.llvm.type, other)
 
+    def constant(self, number: float) -> Value:
+        """A number of this value's kind."""
+        return Value(self.builder, self._like(number))
+
     def _apply(self, name: str, other: Value | float) -> Value:
         if self._is_index:
             return Value(self.builder, getattr(self.builder, name)(self.llvm, self._like(other)))

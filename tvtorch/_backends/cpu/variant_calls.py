@@ -1,4 +1,6 @@
-"""The maps of variant blur on the CPU's kernels, for inference. Each result is a new tensor."""
+"""The maps of variant blur on the CPU's kernels. Each result is a new tensor."""
+
+import math
 
 import numpy as np
 import torch
@@ -14,6 +16,9 @@ from tvtorch._operators.bands import Bands
 from tvtorch._operators.boundary import source
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.patches import Patches, Tents
+
+# Small planes are taken together, as long as their patches stay in cache.
+_PIXELS_AT_ONCE = 400_000
 
 
 class BandProduct:
@@ -52,13 +57,16 @@ class PatchProduct:
 
     def _apply(self, x: Tensor, cut: list[Array], paste: list[Array], adjoint: bool) -> Tensor:
         (planes,), move = arrays(x.reshape(-1, *x.shape[-2:])), variant.move_patches
-        patches, result = (empty(shape, planes.dtype) for shape in ((1, *self.shape), planes.shape))
-        flat = patches.reshape(-1, *self.shape[2:])
-        spectra = empty(rows.spectrum_shape(flat.shape), planes.dtype)
-        for plane, out in zip(planes[:, None], result[:, None], strict=True):
-            parallel(move, x.shape[-2], patches.size, plane, patches, *cut, False)
+        result = empty(planes.shape, planes.dtype)
+        step = max(_PIXELS_AT_ONCE // math.prod(self.shape), 1)
+        for first in range(0, len(planes), step):
+            given, out = planes[first : first + step], result[first : first + step]
+            patches = empty((len(given), *self.shape), planes.dtype)
+            flat, lines = patches.reshape(-1, *self.shape[2:]), len(given) * x.shape[-2]
+            spectra = empty(rows.spectrum_shape(flat.shape), planes.dtype)
+            parallel(move, lines, patches.size, given, patches, *cut, False)
             products.convolve(flat, self.otf, adjoint, spectra, flat)
-            parallel(move, x.shape[-2], patches.size, out, patches, *paste, True)
+            parallel(move, lines, patches.size, out, patches, *paste, True)
         return torch.from_numpy(result).view(x.shape)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tvtorch._backends.cpu import calls, variation, volume
 from tvtorch._backends.cpu.calls import Workspace, arrays, is_blank, output
-from tvtorch._backends.cpu.inference import diagonal_solve, spectral_table
+from tvtorch._backends.cpu.diagonal_calls import diagonal_solve, spectral_table
 from tvtorch._backends.cpu.runtime import Array
 from tvtorch._backends.cpu.threads import parallel
 from tvtorch._operators import spectra
