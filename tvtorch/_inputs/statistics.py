@@ -10,11 +10,12 @@ Everything here is differentiable, and reads nothing on the host.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._tensors import constant, divide, last, like, root
+from tvtorch._tensors import constant, divide, last, like, may_probe, root
 
 _FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
 # Of the radial frequency, where 1 is the finest along an axis. The ends belong to it.
@@ -138,9 +139,16 @@ def _filled(values: Tensor, valid: Tensor) -> Tensor:
 
 def _unlike_outliers(values: Tensor) -> Tensor:
     """Which pixels are within five robust deviations of their block's median."""
-    middle = values.shape[-1] // 2
-    distance = (values - values.sort().values[..., middle, None]).abs()
-    return distance <= 7.5 * distance.sort().values[..., middle * 3 // 4, None]
+    values, middle = values.detach(), values.shape[-1] // 2
+    distance = (values - _sorted(values)[..., middle, None]).abs()
+    return distance <= 7.5 * _sorted(distance)[..., middle * 3 // 4, None]
+
+
+def _sorted(values: Tensor) -> Tensor:
+    """NumPy sorts short rows ten times as fast as torch does on a CPU."""
+    if may_probe(values, checking=False):
+        return torch.from_numpy(np.sort(values.numpy()))
+    return values.sort().values
 
 
 def _band_powers(values: Tensor, sides: torch.Size) -> tuple[Tensor, Tensor, Tensor, int]:

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._admm.solves.system import Inverse
+from tvtorch._backends import choice
 from tvtorch._tensors import last
 
 # From the three images, whether to be anchored, whether to add absorbed data, and any workspace.
@@ -62,7 +63,7 @@ class _Solve(torch.autograd.Function):
         ctx.blurred = None if target is None else target.shape
         apart = offset is not None and not ctx.single and (ctx.for_rho or ctx.for_shift)
         fits = target is not None and (ctx.for_rho or for_otf or (ctx.single and for_shift))
-        misfit = target - blurred if fits else None
+        misfit = _into_room(torch.sub, target, blurred) if fits else None
         kept = x if apart or for_otf or for_laplacian else None, offset if apart else None, misfit
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*kept, rho, shift, otf, laplacian)
@@ -109,20 +110,24 @@ class _Solve(torch.autograd.Function):
                 cross = rho * (of_g * of_x.conj()).real
                 grad_laplacian = -shares * cross.sum_to_size(laplacian.shape)
 
-        grad_rhs = grad_offset = rho * g if needed[1] else None
+        grad_rhs = grad_offset = _into_room(torch.mul, g, rho) if needed[1] else None
         if needed[2] and not (needed[1] and form.anchored and ctx.tied):
-            grad_offset = shift * g if form.anchored else g
+            grad_offset = _into_room(torch.mul, g, shift) if form.anchored else g
         grad_target = pulled if grad_misfit is None else pulled + grad_misfit
         grads = grad_rhs, grad_offset, grad_target, grad_rho, grad_shift, grad_otf, grad_laplacian
         return None, *(grad if on else None for grad, on in zip(grads, needed[1:], strict=True))
 
 
-def _dot(a: Any, b: Tensor, ndim: int) -> Tensor:
-    """For each image, with its axes kept. As a product of matrices it makes no copy."""
-    a, b = torch.broadcast_tensors(a, b)
-    return (a.flatten(-ndim)[..., None, :] @ b.flatten(-ndim)[..., None]).view(
-        *a.shape[:-ndim], *[1] * ndim
-    )
+def _dot(a: Tensor, b: Tensor, ndim: int) -> Tensor:
+    """For each image, with its axes kept."""
+    if torch.is_grad_enabled() or not choice.fused(a, choice.GRADIENTS):
+        return (a * b).sum(last(ndim), keepdim=True)
+    return choice.kernels().row_dots(a, b.expand(a.shape))[..., None].sum(last(ndim), keepdim=True)
+
+
+def _into_room(operation: Any, image: Tensor, other: Tensor) -> Tensor:
+    room = None if torch.is_grad_enabled() else choice.kernels().room_like(image)
+    return operation(image, other, out=room)
 
 
 def _shares(image: Tensor, ndim: int) -> Tensor:

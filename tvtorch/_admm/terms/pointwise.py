@@ -29,12 +29,12 @@ class FusedPointwise(Pointwise):
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         rates = relaxation.expand(*self.shape[:-2], 1, 1).reshape(-1)
         if torch.is_grad_enabled():
-            q, rhs = _Step.apply(self.kind, gx, *state, *self.coefficients, rates)
-        else:
-            in_place = self.planes.owns(state[0])
-            q, rhs = _step(self.kind, in_place, gx, *state, *self.coefficients, rates)
-            q, rhs = state if in_place else (q, rhs)
-            self.planes.own(q)
+            q, kept, rhs = _Step.apply(self.kind, gx, *state, *self.coefficients, rates)
+            return (q, kept), rhs
+        in_place = self.planes.owns(state[0])
+        q, rhs = _step(self.kind, in_place, gx, *state, *self.coefficients, rates)
+        q, rhs = state if in_place else (q, rhs)
+        self.planes.own(q)
         return (q, rhs), rhs
 
 
@@ -49,26 +49,29 @@ def _flat(image: Tensor) -> Tensor:
 
 
 class _Step(torch.autograd.Function):
-    """It keeps the new ``q`` alone. The old one, which alpha needs, is the last step's."""
+    """It keeps the new ``q`` alone. The old one, which alpha needs, is the last step's.
+
+    It gives the rhs twice, so that the kernel adds the two gradients, and autograd need not.
+    """
 
     @staticmethod
-    def forward(ctx: Any, kind: str, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, kind: str, *tensors: Tensor) -> tuple[Tensor, ...]:
         after, rhs = (result.detach() for result in _step(kind, False, *tensors))
         ctx.kind = kind
         ctx.save_for_backward(tensors[1] if ctx.needs_input_grad[-1] else None, after, *tensors[3:])
-        return after, rhs
+        return after, rhs.detach(), rhs
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         before, after, *coefficients, alpha = ctx.saved_tensors
-        grad_after, grad_rhs, q = map(_flat, (*gradients, after))
+        grad_after, *incoming, q = map(_flat, (*gradients, after))
         if torch.is_grad_enabled():
             plain = partial(_reflected, ctx.kind)
-            through, *others = pulled_back(plain, [q, *coefficients], grad_rhs)
+            through, *others = pulled_back(plain, [q, *coefficients], torch.add(*incoming))
             moved = alpha[:, None, None] * (grad_after + through)
             grads = [moved, grad_after + through - moved / 2, -moved / 2, *others]
         else:
-            arguments = ctx.needs_input_grad[4:7], grad_after, grad_rhs, q, *coefficients, alpha
+            arguments = ctx.needs_input_grad[4:7], grad_after, *incoming, q, *coefficients, alpha
             grads = choice.kernels(choice.POINTWISE).step_backward(ctx.kind, *arguments)
         grad_alpha = None if before is None else dot(grads[0], q - _flat(before)) / alpha.square()
         return None, *(grad.view(after.shape) for grad in grads[:3]), *grads[3:], grad_alpha

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._backends.cpu import fidelity, fourier, products, rows, variation
-from tvtorch._backends.cpu.excess import scale_and_dot, subtract_laplacian
+from tvtorch._backends.cpu.excess import dot, scale_and_dot, subtract_laplacian
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
 from tvtorch._backends.cpu.threads import parallel
 from tvtorch.prox._taut_string import denoise_rows, room_for
@@ -88,6 +88,19 @@ def solve_backward(g: Tensor, excess: Tensor, rho: Tensor) -> tuple[Tensor, Tens
     grad_rhs, grad_rho = output(None, "", inputs[0]), np.zeros_like(inputs[2])
     parallel(scale_and_dot, len(g), g.numel(), *inputs, grad_rhs, grad_rho)
     return torch.from_numpy(grad_rhs), torch.from_numpy(grad_rho)
+
+
+def row_dots(a: Tensor, b: Tensor) -> Tensor:
+    """``(a * b).sum(-1)``, with no copy."""
+    inputs = [array.reshape(-1, a.shape[-1]) for array in arrays(a, b)]
+    dots = np.empty(len(inputs[0]), inputs[0].dtype)
+    parallel(dot, len(dots), a.numel(), *inputs, dots)
+    return torch.from_numpy(dots).view(a.shape[:-1])
+
+
+def room_like(tensor: Tensor) -> Tensor:
+    """Memory that was used lately, where torch's own would often be fresh pages."""
+    return torch.from_numpy(empty(tensor.shape, tensor[:0].numpy(force=True).dtype))
 
 
 def variation_step(
@@ -184,6 +197,7 @@ def warm_up_gradients(dtype: torch.dtype) -> None:
     image, field, number = _samples(dtype)
     solve(image, None, None, None, spectrum(image), number, number, True, None)
     solve_backward(image, image, number)
+    row_dots(image, image)
     variation_step_backward(field, image, field, field, image, image, number, (16, 16), True)
     fidelity_step_backward(image, image, image, image, image, number)
 

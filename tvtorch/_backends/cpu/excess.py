@@ -42,3 +42,13 @@ def _subtract_row(rhs: Memory, row: Memory, out: Memory, width: Value, *neighbou
         right = here.shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
         rough = sum((here - other.load(j) for other in neighbours), (here - left) + (here - right))
         out.store(j, rhs.load(j) - rough)
+
+
+@compiled
+def dot(start: int, stop: int, a: Array, b: Array, dots: Array, _: Array) -> None:
+    """``⟨a, b⟩``, for a range of rows."""
+    for i in range(start, stop):
+        first, second, total = a[i], b[i], a.dtype.type(0)
+        for j in range(len(first)):
+            total += first[j] * second[j]
+        dots[i] = total

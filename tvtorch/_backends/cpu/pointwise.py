@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._backends.cpu.calls import arrays, output
-from tvtorch._backends.cpu.runtime import Array, compiled, entry
+from tvtorch._backends.cpu.runtime import Array, compiled, entry, inlined
 from tvtorch._backends.cpu.simd import Memory, Value, cases, simd, vectors
 from tvtorch._backends.cpu.threads import parallel
 
@@ -39,12 +39,13 @@ def step(kind: str, in_place: bool, *tensors: Tensor) -> tuple[Tensor, Tensor]:
 def step_backward(kind: str, wanted: Sequence[bool], *tensors: Tensor) -> list[Tensor | None]:
     """The gradients for ``gx``, the old state, and each coefficient that is wanted.
 
-    The tensors are the gradients of the new state, the new ``q``, the coefficients and ``alpha``.
+    The tensors are the gradients of the new state and of the rhs, which is in it but also goes to the
+    solve, and then the new ``q``, the coefficients and ``alpha``.
     """
     inputs = arrays(*tensors)
-    (planes, _, width), dtype = inputs[2].shape, inputs[2].dtype
+    (planes, _, width), dtype = inputs[0].shape, inputs[0].dtype
     grads = [output(None, "", inputs[2]) for _ in range(3)]
-    pairs = zip(inputs[3:6], wanted, strict=True)
+    pairs = zip(inputs[4:7], wanted, strict=True)
     grads += [np.zeros((planes * on, *given.shape[1:]), dtype) for given, on in pairs]
     arguments = *inputs, KINDS.index(kind) + len(KINDS) * any(wanted), *grads
     parallel(_rows_backward, planes, inputs[2].size, *arguments, scratch=3 * width)
@@ -58,7 +59,7 @@ def warm_up(dtype: torch.dtype) -> None:
 
 def warm_up_gradients(dtype: torch.dtype) -> None:
     image = torch.ones(2, 16, 16, dtype=dtype, device="cpu")
-    step_backward("box", [True] * 3, *[image] * 6, image[:, 0, 0])
+    step_backward("box", [True] * 3, *[image] * 7, image[:, 0, 0])
 
 
 def _prox(kind: int, q: Value, a: Value, b: Value, c: Value) -> list[Value]:
@@ -108,10 +109,11 @@ def _row(kind: Value, width: Value, alpha: Value, *rows: Memory) -> None:
 @simd
 def _row_backward(kind: Value, width: Value, alpha: Value, *rows: Memory) -> None:
     """The later kinds also leave the coefficients' gradients in ``room``, one after another."""
-    grad_after, grad_rhs, after, a, b, c, grad_gx, grad_before, grad_old, room = rows
+    grad_after, grad_kept, grad_rhs, after, a, b, c, grad_gx, grad_before, grad_old, room = rows
     for case in cases(kind, range(2 * len(KINDS))):
         for j, _ in vectors(width):
-            values, incoming = (row.load(j) for row in (after, a, b, c)), grad_rhs.load(j)
+            values = [row.load(j) for row in (after, a, b, c)]
+            incoming = grad_kept.load(j) + grad_rhs.load(j)
             _, slope, *others = _prox(case % len(KINDS), *values)
             g = grad_after.load(j) + incoming * (slope * 2 - 1)
             grad_gx.store(j, alpha * g)
@@ -121,7 +123,7 @@ def _row_backward(kind: Value, width: Value, alpha: Value, *rows: Memory) -> Non
                 room.store(width * n + j, incoming * other * 2)
 
 
-@compiled
+@inlined
 def _lines(p: int, i: int, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
     return entry(entry(a, p), i), entry(entry(b, p), i), entry(entry(c, p), i)
 
@@ -155,6 +157,7 @@ def _rows_backward(
     start: int,
     stop: int,
     grad_after: Array,
+    grad_kept: Array,
     grad_rhs: Array,
     after: Array,
     a: Array,
@@ -174,7 +177,7 @@ def _rows_backward(
     height, width = after.shape[1:]
     for p in range(start, stop):
         for i in range(height):
-            given = grad_after[p, i], grad_rhs[p, i], after[p, i]
+            given = grad_after[p, i], grad_kept[p, i], grad_rhs[p, i], after[p, i]
             results = grad_gx[p, i], grad_before[p, i], grad_old[p, i], room
             _row_backward(kind, width, alpha[p], *(given + _lines(p, i, a, b, c) + results))
             for n, sums in enumerate((grad_a, grad_b, grad_c)):

@@ -28,7 +28,7 @@ _here = threading.local()
 _staggers = itertools.cycle(range(0, 11 * 4416, 4416))
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, inline: bool = False) -> _Function:
     """Compile at the first call, and keep the machine code on disk.
 
     Kernels allocate nothing, so they do without Numba's reference counts, which cost an atomic
@@ -38,9 +38,15 @@ def compiled(function: _Function) -> _Function:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     options["fastmath"] = {"contract", "nsz", "reassoc"}
+    options |= {"forceinline": True} if inline else {}
     kernel: Any = numba.njit(**options)(function)
     kernel._cache = _Cache(function)
     return kernel
+
+
+def inlined(function: _Function) -> _Function:
+    """A helper with so many arguments that passing them would cost more than its work."""
+    return compiled(function, inline=True)
 
 
 @numba.njit(inline="always")

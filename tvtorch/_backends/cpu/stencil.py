@@ -17,7 +17,7 @@ those are too far apart to meet.
 from typing import Any
 
 from tvtorch._backends.cpu import stencil_rows as rows
-from tvtorch._backends.cpu.runtime import Array, compiled, entry
+from tvtorch._backends.cpu.runtime import Array, compiled, entry, inlined
 from tvtorch._backends.cpu.simd import LANES
 
 # The rows of scratch before those for the sources and the components.
@@ -149,12 +149,12 @@ def step_backward(
             _scatter(length, grad_x[p], k, i, spare, fluxes, weights[1], table)
 
 
-@compiled
+@inlined
 def _levels(levels: Array, p: int, g: int, line: int) -> tuple[Array]:
     return (entry(entry(entry(levels, p), g), line),)
 
 
-@compiled
+@inlined
 def _with_sums(
     levels: Array, grads: Array, p: int, g: int, line: int, slot: int
 ) -> tuple[Array, Array]:
@@ -162,7 +162,7 @@ def _with_sums(
     return _levels(levels, p, g, line)[0], entry(grads[p], g)[at]
 
 
-@compiled
+@inlined
 def _masks(table: Any, m: int, k: int, i: int) -> tuple[Array, Array]:
     """Where a component is penalised in this line, and where it exists."""
     limits = table.limits[m]
@@ -171,12 +171,12 @@ def _masks(table: Any, m: int, k: int, i: int) -> tuple[Array, Array]:
     return mask, mask if table.closed else table.masks[1]
 
 
-@compiled
+@inlined
 def _round(index: int, side: int) -> int:
     return index if 0 <= index < side else index % side
 
 
-@compiled
+@inlined
 def _wrap(padded: Array, width: int, table: Any) -> None:
     """Continue a row round its ends, as far as the filters reach."""
     first, end = table.pad, table.pad + width
@@ -184,7 +184,7 @@ def _wrap(padded: Array, width: int, table: Any) -> None:
         padded[first - 1 - j], padded[end + j] = padded[end - 1 - j], padded[first + j]
 
 
-@compiled
+@inlined
 def _gather(sources: Array, x: Array, k: int, i: int, table: Any) -> None:
     """The rows of one image that a line's filters read."""
     depth, height, width = x.shape[1:]
@@ -197,7 +197,7 @@ def _gather(sources: Array, x: Array, k: int, i: int, table: Any) -> None:
         _wrap(padded, width, table)
 
 
-@compiled
+@inlined
 def _scatter(
     length: int, out: Array, k: int, i: int, room: Array, fluxes: Array, weights: Array, table: Any
 ) -> None:
@@ -212,14 +212,14 @@ def _scatter(
             row[j] += room[j]
 
 
-@compiled
+@inlined
 def _filter(length: int, out: Array, sources: Array, weights: Array, table: Any, m: int) -> None:
     first = table.starts[m]
     taps = table.starts[m + 1] - first
     rows.mix(length, out, sources, table.offsets[first:], weights[first:], taps)
 
 
-@compiled
+@inlined
 def _correlate(length: int, row: Array, sources: Array, sums: Array, table: Any, m: int) -> None:
     first = table.starts[m]
     taps = table.starts[m + 1] - first
