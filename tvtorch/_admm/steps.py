@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -26,6 +27,8 @@ from tvtorch._operators.bands import Bands
 from tvtorch._operators.base import Linear, Map
 from tvtorch._operators.convolution import Circulant, filtered
 from tvtorch._operators.differences import Differences
+from tvtorch._operators.field import KernelField
+from tvtorch._operators.frame import Frame
 from tvtorch._operators.patches import Patches
 from tvtorch._operators.spectra import transfer
 from tvtorch._tensors import like
@@ -146,6 +149,11 @@ class StepFactory:
         spectrum = transfer(kernel, planes.sides)
         return lambda x: filtered(x, spectrum, self.ndim)
 
+    def varying(self, field: KernelField, frame: Frame) -> Linear:
+        """The field's blur on this frame, which holds its image."""
+        blur = variant_blur(field.patches(frame), self.frame)
+        return field.completed(replace(blur, power=field.power(frame.shape)), frame, self.frame)
+
     def _learns(self) -> bool:
         return choice.fused(self.frame, choice.LEARNING)
 
@@ -171,8 +179,8 @@ def _is_usual(differences: Differences) -> bool:
 def variant_blur(blur: Patches | Bands, image: Tensor) -> Linear:
     """The blur and its adjoint, set up for many images like this one."""
     if isinstance(blur, Patches):
-        if _fixed(image, choice.PATCHES, [blur.kernels]):
-            product = choice.kernels(choice.PATCHES).PatchProduct(blur)
+        if blur.kernels.ndim == 4 and _fixed(image, choice.PATCHES, [blur.kernels]):
+            product = choice.kernels(choice.PATCHES).grid_product(blur)
             return differentiable(product, product.adjoint)
         blur.prepare()
         return Linear(blur, blur.adjoint)

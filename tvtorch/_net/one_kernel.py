@@ -1,5 +1,7 @@
 """`DeconvNet` under one kernel and Gaussian noise: its units, its tiles and its warnings."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -11,6 +13,7 @@ from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._net.graphics import is_mostly_flat
 from tvtorch._net.stages import restore_planes
 from tvtorch._operators.color import from_opponent, to_opponent
+from tvtorch._operators.field import KernelField
 from tvtorch._operators.kernel import fitted
 from tvtorch._tensors import (
     full_precision,
@@ -35,8 +38,13 @@ def restore_tiles(
     tile: TileSize | None,
     correct: bool,
     checking: bool = False,
+    varying: KernelField | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The result, and the noise level relative to the contrast."""
+    """The result, and the noise level relative to the contrast.
+
+    A ``varying`` blur takes the place of the kernel, which then only describes it. That is for one
+    plane, with no tiles.
+    """
     with full_precision(y):
         kernel = fitted(kernel, y, 2)
         color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
@@ -47,10 +55,12 @@ def restore_tiles(
     scale = scale * (sigma / _MOST_NOISE).clamp_min(1)
     sigma = sigma.clamp(_LEAST_NOISE, _MOST_NOISE)
 
+    stages = partial(_restore_planes, net, correct and varying is None, varying)
+
     def solve(part: Tile) -> Tensor:
         offset, unit = part.cut(mean), part.cut(scale)
         image = (like(part.cut(y), y) - offset) / unit
-        x = _restore(net, image, part.cut(kernel, y.ndim - 2), part.cut(sigma), color, correct)
+        x = _restore(image, part.cut(kernel, y.ndim - 2), part.cut(sigma), color, stages)
         return offset.addcmul(x, unit)
 
     group = tile is not None or (y.device.type == "cpu" and not torch.is_grad_enabled())
@@ -65,7 +75,7 @@ def restore_tiles(
 
 
 def _restore(
-    net: Any, y: Tensor, kernel: Tensor, sigma: Tensor, color: bool, correct: bool
+    y: Tensor, kernel: Tensor, sigma: Tensor, color: bool, stages: Callable[..., Tensor]
 ) -> Tensor:
     """Channels that are restored apart grow colour fringes, so their differences are."""
     y = to_opponent(y) if color else y
@@ -77,18 +87,22 @@ def _restore(
     if y.device.type == "cpu" and not torch.is_grad_enabled():
         step = max(100_000 // y.shape[-2:].numel(), 1)
     groups = zip(*(value.split(step) for value in planes), strict=True)
-    parts = [_restore_planes(net, part, k, s, correct) for part, k, s in groups]
+    parts = [stages(*group) for group in groups]
     x = torch.cat(parts).view(y.shape)
     return from_opponent(x) if color else x
 
 
-def _restore_planes(net: Any, y: Tensor, kernel: Tensor, sigma: Tensor, correct: bool) -> Tensor:
+def _restore_planes(
+    net: Any, correct: bool, varying: KernelField | None, y: Tensor, kernel: Tensor, sigma: Tensor
+) -> Tensor:
     def embed(descriptors: Tensor) -> Tensor:
         weight = cast(Tensor, net.embedding[0].weight)
         return net.embedding(descriptors[:, : weight.shape[1]].to(weight.dtype))
 
     correctors = {int(index): part for index, part in net.correctors.items() if correct}
-    return restore_planes(y, kernel, sigma, embed, list(net.priors), net.log_rho, correctors)
+    return restore_planes(
+        y, kernel, sigma, embed, list(net.priors), net.log_rho, correctors, varying
+    )
 
 
 def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Tensor, Tensor]:

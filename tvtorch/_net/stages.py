@@ -17,6 +17,7 @@ from tvtorch._net.convolution import KERNELS
 from tvtorch._net.prior import THRESHOLD, FusedPrior, Network, Prior
 from tvtorch._operators.convolution import Circulant
 from tvtorch._operators.differences import Differences
+from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._tensors import along, like
@@ -39,6 +40,7 @@ def restore_planes(
     networks: Sequence[Network],
     penalties: Callable[[Tensor], Tensor],
     correctors: Mapping[int, KernelUpdate],
+    varying: KernelField | None = None,
 ) -> Tensor:
     """Restore ``(B, 1, H, W)`` planes, of mean 0 and usual contrast, under the unknown boundary.
 
@@ -55,7 +57,8 @@ def restore_planes(
     terms = [variation, factory.data("gaussian", y, seen / _WARM_PENALTY)]
 
     def solves_for(kernel: Tensor) -> Callable[[Tensor], Solve]:
-        prior, data = SplitTerm(differences, terms[0]), SplitTerm(Circulant(kernel), terms[1])
+        blur = Circulant(kernel) if varying is None else factory.varying(varying, frame)
+        prior, data = SplitTerm(differences, terms[0]), SplitTerm(blur, terms[1], data=y)
         chosen = choose_solve([prior, data], factory)
         return lambda penalty: chosen([prior._replace(penalty=penalty), data])
 

@@ -11,11 +11,12 @@ from tvtorch._admm.monitor import Info, LoopOptions
 from tvtorch._backends import thrift
 from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.composite import as_operator
+from tvtorch._operators.field import KernelField
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.accept import Photograph, accept
 from tvtorch._photo.blind.estimate import SURE, estimates
 from tvtorch._photo.blind.support import in_one_window
-from tvtorch._photo.local import local_kernels
+from tvtorch._photo.local import field_of, field_of_grid
 from tvtorch._photo.restore import METHODS, Restored, restore
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
@@ -179,15 +180,10 @@ def _restore_known(
     kernel = photograph.kernel(blur)
     if kernel is not None:
         shown = photograph.per_image(kernel) if kernel.shape[1] == 1 else kernel
-        restored = restore(photograph.shot, kernel[None, None], method, tile, progress)
-        return restored, {"kernel": shown.detach()}
-    local = local_kernels(as_operator(blur), photograph.container.tensor)
-    kernels = torch.stack([photograph.stacked(k) for k in local.flatten(0, 1)])
-    if (kernels == kernels[:, :, :1]).all():
-        kernels = kernels[:, :, :1]
-    return restore(
-        photograph.shot, kernels.unflatten(0, local.shape[:2]), method, tile, progress
-    ), {}
+        field, found = KernelField.uniform(kernel), {"kernel": shown.detach()}
+    else:
+        field, found = field_of(as_operator(blur), photograph), {}
+    return restore(photograph.shot, field, method, tile, progress), found
 
 
 def _restore_blind(
@@ -196,9 +192,12 @@ def _restore_blind(
     found, parts = estimates(photograph.shot, size, cells=True), []
     grids = tuple(None if one.cells is None else GridBlur(one.cells) for one in found)
     for i, (estimate, grid) in enumerate(zip(found, grids, strict=True)):
-        shot, kernels = photograph.shot.image_at(i).under_estimate(), estimate.kernel[None, None]
+        shot, kernels = (
+            photograph.shot.image_at(i).under_estimate(),
+            KernelField.uniform(estimate.kernel),
+        )
         if grid is not None:
-            kernels = local_kernels(grid, shot.image[:, :1])
+            kernels = field_of_grid(grid, shot.image)
         sure = estimate.confidence >= SURE
         parts.append(
             restore(shot, kernels, method, tile, progress) if sure else Restored.idle(shot)

@@ -1,4 +1,4 @@
-"""An operator as the kernels that it has at the centres of equal tiles."""
+"""An operator as a field of kernels, which can go on into the margin that a photograph hides."""
 
 import math
 
@@ -6,14 +6,40 @@ import torch
 from torch import Tensor
 
 from tvtorch._operators.base import Map, keeping_shape
-from tvtorch._tensors import like
+from tvtorch._operators.field import KernelField
+from tvtorch._operators.grid import GridBlur
+from tvtorch._photo.accept import Photograph
+from tvtorch._tensors import divide, like
 
 # The share of a response that may fall outside its kernel.
 _LOST = 0.002
 _TILES_PER_SIDE = 8
 
 
-def local_kernels(operator: Map, image: Tensor) -> Tensor:
+def field_of(operator: Map, photograph: Photograph) -> KernelField:
+    """Any operator but a grid is sampled, and is itself applied wherever it sees only the image."""
+    image, stacked = photograph.container.tensor, photograph.shot.image
+    if type(operator) is GridBlur:
+        return field_of_grid(operator, stacked)
+    local = _local_kernels(operator, image)
+    kernels = torch.stack([photograph.stacked(k) for k in local.flatten(0, 1)], 2)
+    for axis in (0, 1):
+        first = kernels.narrow(axis, 0, 1)
+        kernels = first if (kernels == first).all() else kernels
+    gains = keeping_shape(operator, torch.ones_like(stacked).view(image.shape))
+
+    def exact(x: Tensor) -> Tensor:
+        return divide(operator(x.reshape(image.shape)), gains).reshape(x.shape)
+
+    field = KernelField.on_cells(kernels.unflatten(2, local.shape[:2]), image.shape[-2:])
+    return field._replace(exact=exact)
+
+
+def field_of_grid(grid: GridBlur, image: Tensor) -> KernelField:
+    return KernelField.on_cells(like(grid.kernels, image)[None, None], image.shape[-2:])
+
+
+def _local_kernels(operator: Map, image: Tensor) -> Tensor:
     """``(rows, columns, ..., h, w)`` for a ``(..., H, W)`` image."""
     sides = image.shape[-2:]
     reach = _reach(operator, image)

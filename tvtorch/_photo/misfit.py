@@ -8,10 +8,11 @@ serves, and what it leaves counts as noise. The choice is soft, which keeps it d
 import torch.nn.functional as F
 from torch import Tensor
 
+from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean
 from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.pyramid import grey
-from tvtorch._photo.regions import telling_regions
+from tvtorch._photo.regions import cropped, telling_windows
 from tvtorch._photo.shot import Shot, stacked
 from tvtorch._photo.tone import Curve
 from tvtorch._tensors import like
@@ -26,18 +27,20 @@ _USUAL = 2.2
 _MOST_NOISE = 3.0
 
 
-def adapted(shot: Shot, sample: Shot, kernel: Tensor) -> Shot:
-    """For one image. ``sample`` is a part of it that has this kernel."""
-    sample = telling_regions(grey(sample), max(_SIDE, 4 * max(kernel.shape)), _SIDE**2).image_at(0)
-    kernel = kernel.mean(1, keepdim=True)
+def adapted(shot: Shot, field: KernelField) -> Shot:
+    """For one image."""
+    sample = grey(shot)
+    window = telling_windows(sample, max(_SIDE, 4 * max(field.taps)), _SIDE**2)[0]
+    sample, field = cropped(sample, window), field.within(window)
+    field = field._replace(kernels=field.kernels.mean(1, keepdim=True))
     if shot.curve.linear:
-        misfit = _misfits(sample, kernel)[0]
+        misfit = _misfits(sample, field)[0]
     else:
         powers, handicaps = (
             shot.image.new_tensor(v).view(-1, 1, 1, 1) for v in (_POWERS, _HANDICAPS)
         )
         misfits, calm = _misfits(
-            stacked([sample] * len(powers))._replace(curve=Curve(powers)), kernel
+            stacked([sample] * len(powers))._replace(curve=Curve(powers)), field
         )
         shares = (-_DECISIVENESS * (calm.clamp_min(1).log() + handicaps)).softmax(0)
         power, misfit = ((shares * values).sum(0, keepdim=True) for values in (powers, misfits))
@@ -45,12 +48,12 @@ def adapted(shot: Shot, sample: Shot, kernel: Tensor) -> Shot:
     return shot._replace(noise=shot.noise * (misfit / _USUAL).clamp(1, _MOST_NOISE))
 
 
-def _misfits(shot: Shot, kernel: Tensor) -> list[Tensor]:
+def _misfits(shot: Shot, field: KernelField) -> list[Tensor]:
     """Over all pixels, and over those far from lamps, where a wrong kernel favours a flat curve."""
-    light = solve_light(shot, kernel, _ROUNDS)
+    light = solve_light(shot, field, _ROUNDS)
     residual = (shot.image - shot.curve.encode(light.frame.crop(light.blurred))) / shot.noise
     counted = ~shot.clipped if shot.valid is None else ~shot.clipped & shot.valid
     squares, near = (5 * box_mean(residual * counted, 2)).square(), like(shot.image > 0.9, residual)
-    for window in ((kernel.shape[-2] | 1, 1), (1, kernel.shape[-1] | 1)):
+    for window in ((field.taps[0] | 1, 1), (1, field.taps[1] | 1)):
         near = F.max_pool2d(near, window, 1, [side // 2 for side in window])
     return [((squares * w).mean((1, 2, 3), keepdim=True) + 1e-6).sqrt() for w in (1, 1 - near)]

@@ -9,32 +9,41 @@ from tvtorch._photo.shot import Shot, stacked
 _BLOCK = 16
 
 
+Window = tuple[range, range]
+
+
 def telling_regions(shot: Shot, side: int, pixels: int) -> Shot:
+    return stacked([cropped(shot, window) for window in telling_windows(shot, side, pixels)])
+
+
+def telling_windows(shot: Shot, side: int, pixels: int) -> list[Window]:
     """Squares of this side, with about so many pixels in all. A small shot is kept whole.
 
     They have strong edges in every direction, and overlap little.
     """
     height, width = shot.image.shape[-2:]
     if height * width <= pixels or min(height, width) < 2 * _BLOCK:
-        return shot
+        return [(range(height), range(width))]
     rows, columns = (min(side, n - 2) // _BLOCK for n in (height, width))
     xx, xy, yy = F.avg_pool2d(_structure(shot), (rows, columns), 1)[0]
     merit = (xx + yy) / 2 - 0.8 * torch.hypot((xx - yy) / 2, xy)
     down, across = (torch.arange(n, device=merit.device) for n in merit.shape)
-    regions = []
+    windows = []
     for _ in range(max(pixels // (rows * columns * _BLOCK**2), 1)):
         i, j = divmod(int(merit.argmax()), merit.shape[1])
-        regions.append(cropped(shot, i * _BLOCK, j * _BLOCK, rows * _BLOCK, columns * _BLOCK))
+        windows.append(
+            (range(i * _BLOCK, (i + rows) * _BLOCK), range(j * _BLOCK, (j + columns) * _BLOCK))
+        )
         tall, wide = (
             (1 - d.abs() / n).clamp_min(0) for d, n in ((down - i, rows), (across - j, columns))
         )
         merit = merit * (1 - tall[:, None] * wide).square()
-    return stacked(regions)
+    return windows
 
 
-def cropped(shot: Shot, top: int, left: int, height: int, width: int) -> Shot:
-    window = (..., slice(top, top + height), slice(left, left + width))
-    return shot.map(lambda value: value[window] if value.shape[-2:].numel() > 1 else value)
+def cropped(shot: Shot, window: Window) -> Shot:
+    part = (..., *(slice(span.start, span.stop) for span in window))
+    return shot.map(lambda value: value[part] if value.shape[-2:].numel() > 1 else value)
 
 
 def _structure(shot: Shot) -> Tensor:

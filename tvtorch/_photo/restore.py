@@ -1,6 +1,6 @@
 """Restoring a shot whose blur is known: tile by tile, the solve in light and then the network."""
 
-import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,11 +10,12 @@ from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._net.graphics import ripple
 from tvtorch._net.layer import DeconvNet
 from tvtorch._net.one_kernel import restore_tiles
+from tvtorch._operators.boundary import pad_to
 from tvtorch._operators.color import from_opponent
+from tvtorch._operators.field import KernelField
 from tvtorch._photo.linear_light import LAMP, ROUNDS, Light, solve_light
 from tvtorch._photo.misfit import adapted
 from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
-from tvtorch._photo.regions import cropped
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import Curve
 from tvtorch._photo.weights import packaged
@@ -37,36 +38,27 @@ class Restored(NamedTuple):
 
 
 def restore(
-    shot: Shot, kernels: Tensor, method: str, tile: TileSize | None, progress: bool
+    shot: Shot, field: KernelField, method: str, tile: TileSize | None, progress: bool
 ) -> Restored:
-    """``kernels`` is ``(rows, columns, B or 1, C or 1, h, w)``, for equal cells of the frame."""
-    shape, taps, cells = shot.image.shape, kernels.shape[-2:], kernels.shape[:2]
-    shot = _adapted(shot, kernels)
-    if tile is None and cells.numel() > 1:
-        tile = [math.ceil(side / count) for side, count in zip(shape[-2:], cells, strict=True)]
-    parts = tiles(shape, taps, tile or max(_USUAL_TILE, 10 * max(taps)), 3, group=True)
+    shape, shot = shot.image.shape, _adapted(shot, field)
+    # An operator of no known kind takes the whole batch for each tile.
+    local = field.exact is None
+    tile = tile or (max(_USUAL_TILE, 10 * max(field.taps)) if local else None)
     residuals = shot.image.new_zeros(sum(ROUNDS), shape[0])
 
     def solve(part: Tile) -> Tensor:
-        kernel = part.cut(kernels[_cell(part, cells)], 2)
-        x, moved = _restore_tile(shot.cut(part), kernel, method)
+        x, moved = _restore_tile(shot.cut(part), _cut(field, part), method)
         own = residuals[:, slice(*part.spans[0].own)]
         own.copy_(own.maximum(moved))
         return x
 
-    return Restored(blended(parts, solve, progress), residuals)
+    return Restored(
+        blended(tiles(shape, field.taps, tile, 3, group=local), solve, progress), residuals
+    )
 
 
-def _adapted(shot: Shot, kernels: Tensor) -> Shot:
-    """Each image by its middle cell."""
-    (rows, columns), (height, width) = kernels.shape[:2], shot.image.shape[-2:]
-    top, left = rows // 2 * height // rows, columns // 2 * width // columns
-    middle, parts = kernels[rows // 2, columns // 2].expand(len(shot.image), -1, -1, -1), []
-    for i, kernel in enumerate(middle.split(1)):
-        one = shot.image_at(i)
-        parts.append(
-            adapted(one, cropped(one, top, left, height // rows, width // columns), kernel)
-        )
+def _adapted(shot: Shot, field: KernelField) -> Shot:
+    parts = [adapted(shot.image_at(i), own) for i, own in enumerate(_each(field, len(shot.image)))]
     noise = torch.cat([part.noise for part in parts])
     if shot.curve.linear:
         return shot._replace(noise=noise)
@@ -74,28 +66,33 @@ def _adapted(shot: Shot, kernels: Tensor) -> Shot:
     return shot._replace(noise=noise, curve=Curve(torch.cat(powers)))
 
 
-def _cell(tile: Tile, cells: torch.Size) -> tuple[int, ...]:
-    places = zip(tile.spans[-2:], tile.shape[-2:], cells, strict=True)
-    return tuple(sum(span.own) * count // (2 * side) for span, side, count in places)
+def _cut(field: KernelField, tile: Tile) -> KernelField:
+    exact, (first, stop), window = field.exact, tile.spans[0].own, tile.window(2)
+    field = field._replace(kernels=field.kernels[first:stop]) if len(field.kernels) > 1 else field
+    if exact is None:
+        return field.within(window)
+    sides, origin = tuple(tile.shape[-2:]), tuple(span.start for span in window)
+    return field.within(window)._replace(exact=lambda x: tile.cut(exact(pad_to(x, sides, origin))))
 
 
-def _restore_tile(shot: Shot, kernel: Tensor, method: str) -> tuple[Tensor, Tensor]:
-    light = solve_light(shot, kernel, lamp=_lamp(shot))
+def _restore_tile(shot: Shot, field: KernelField, method: str) -> tuple[Tensor, Tensor]:
+    light = solve_light(shot, field, lamp=_lamp(shot))
     x = shot.curve.encode(light.frame.crop(light.x))
     if method == "net":
-        sharper = _by_network(shot, kernel, light)
+        sharper = _by_network(shot, field, light)
         x = sharper.lerp(x, _share_of_tv(x, sharper, shot))
     return x.clamp_min(0).minimum(shot.ceiling.clamp_min(1)), light.residuals
 
 
-def _by_network(shot: Shot, kernel: Tensor, light: Light) -> Tensor:
+def _by_network(shot: Shot, field: KernelField, light: Light) -> Tensor:
     """The mean of two passes. The second, of the brightness alone, is turned and starts closer."""
-    color = is_color(shot.image, kernel)
-    first = _sharpened(consistent_planes(shot, kernel, light))
-    closer = refined(light, shot, kernel, from_opponent(first) if color else first)
+    color = is_color(shot.image, field)
+    first = _sharpened(consistent_planes(shot, field, light))
+    closer = refined(light, shot, from_opponent(first) if color else first)
     count = 1 if color else first.shape[1]
-    planes = (v[:, :count].flip(-2, -1).mT for v in consistent_planes(shot, kernel, closer))
-    second = _sharpened(Planes(*planes)).mT.flip(-2, -1)
+    image, fields, noise = consistent_planes(shot, field, closer)
+    fields = [own.mirrored(image.shape[-2:]) for own in fields[:count]]
+    second = _sharpened(Planes(image[:, :count].flip(-2, -1).mT, fields, noise)).mT.flip(-2, -1)
     x = torch.cat([(first[:, :count] + second) / 2, first[:, count:]], 1)
     return from_opponent(x) if color else x
 
@@ -114,6 +111,20 @@ def _share_of_tv(tv: Tensor, net: Tensor, shot: Shot) -> Tensor:
 
 
 def _sharpened(planes: Planes) -> Tensor:
-    shape = planes.image.shape
-    y, kernel, noise = (v.expand(*shape[:2], -1, -1).flatten(0, 1)[:, None] for v in planes)
-    return restore_tiles(packaged(DeconvNet, y), y, kernel, noise, None, True)[0].view(shape)
+    net, results = packaged(DeconvNet, planes.image), []
+    for y, field, noise in zip(
+        planes.image.split(1, 1), planes.fields, planes.noise.split(1, 1), strict=False
+    ):
+        restore = partial(restore_tiles, net, tile=None, correct=True)
+        if not field.varies:
+            results.append(restore(y, field.middle(), noise)[0])
+            continue
+        each = zip(y.split(1), _each(field, len(y)), noise.split(1), strict=True)
+        results.append(torch.cat([restore(v, f.middle(), n, varying=f)[0] for v, f, n in each]))
+    return torch.cat(results, 1)
+
+
+def _each(field: KernelField, count: int) -> list[KernelField]:
+    """That of each image of a batch."""
+    each = field.kernels.expand(count, -1, -1, -1, -1, -1).split(1)
+    return [field._replace(kernels=own) for own in each]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tvtorch import kernels
 from tvtorch._operators.color import to_opponent
+from tvtorch._operators.field import KernelField
 from tvtorch._photo import camera
 from tvtorch._photo.blind.network import KernelNet
 from tvtorch._photo.blind.support import normalized
@@ -54,13 +55,16 @@ class PhotographSynthesis(Synthesis):
         if blind:
             estimate = _estimated(shot, kernel, sampler)
             scene = aligned(scene[None], estimate, kernel)[0]
-            shot = cropped(shot, margin, margin, *(n - 2 * margin for n in sides))
+            shot = cropped(
+                shot, (range(margin, sides[0] - margin), range(margin, sides[1] - margin))
+            )
             shot, kernel = shot.under_estimate(), estimate
-        planes = consistent_planes(shot, kernel, solve_light(shot, kernel))
+        field = KernelField.uniform(kernel)
+        planes = consistent_planes(shot, field, solve_light(shot, field))
 
         color = len(scene) == 3
         plane = max(sampler.integer(-1, 2), 0) if color else 0
-        kernel = planes.kernel[0, plane] if color else F.pad(kernel[0, 0], [2] * 4)
+        kernel = planes.fields[plane].middle()[0, 0] if color else F.pad(kernel[0, 0], [2] * 4)
         sharp = F.pad((to_opponent(scene) if color else scene)[seen][plane], [-margin] * 4)
         return sharp, planes.image[0, plane], kernel, planes.noise[0, plane]
 

@@ -39,8 +39,8 @@ def step(kind: str, in_place: bool, *tensors: Tensor) -> tuple[Tensor, Tensor]:
 def step_backward(kind: str, wanted: Sequence[bool], *tensors: Tensor) -> list[Tensor | None]:
     """The gradients for ``gx``, the old state, and each coefficient that is wanted.
 
-    The tensors are the gradients of the new state and of the rhs, which is in it but also goes to the
-    solve, and then the new ``q``, the coefficients and ``alpha``.
+    The tensors are the gradients of the new state and of the rhs, which is in it but also goes to
+    the solve, and then the new ``q``, the coefficients and ``alpha``.
     """
     inputs = arrays(*tensors)
     (planes, _, width), dtype = inputs[0].shape, inputs[0].dtype

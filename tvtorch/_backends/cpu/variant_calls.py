@@ -1,13 +1,14 @@
 """The maps of variant blur on the CPU's kernels. Each result is a new tensor."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._backends.cpu import fourier, products, rows, variant
+from tvtorch._backends.cpu import fourier, products, rows, sparse, variant
 from tvtorch._backends.cpu.calls import arrays
 from tvtorch._backends.cpu.runtime import Array, empty
 from tvtorch._backends.cpu.simd import LANES
@@ -16,9 +17,12 @@ from tvtorch._operators.bands import Bands
 from tvtorch._operators.boundary import source
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.patches import Patches, Tents
+from tvtorch._tensors import like
 
 # Small planes are taken together, as long as their patches stay in cache.
 _PIXELS_AT_ONCE = 400_000
+# The FFT of a patch takes as long as so many taps on each of its pixels.
+_TAPS_OF_FFT = 50
 
 
 class BandProduct:
@@ -39,6 +43,89 @@ class BandProduct:
         room = variant.ROWS * (width + self.across.shape[1])
         parallel(variant.banded, len(planes) * len(self.down), out.size, *arguments, scratch=room)
         return torch.from_numpy(out)[:, :height].reshape(x.shape)
+
+
+def grid_product(patches: Patches) -> "PatchProduct | SparseProduct":
+    """The faster of the two for these kernels."""
+    by_fft = _TAPS_OF_FFT * patches.down.positions.numel() * patches.across.positions.numel()
+    pixels = math.prod(
+        int(tents.weights.count_nonzero()) for tents in (patches.down, patches.across)
+    )
+    taps = int(patches.kernels.count_nonzero()) / patches.kernels.shape[:2].numel()
+    return (SparseProduct if taps * pixels < by_fft else PatchProduct)(patches)
+
+
+class SparseProduct:
+    def __init__(self, patches: Patches) -> None:
+        (kernels,), block = arrays(patches.kernels), sparse.ROWS
+        self.taps, self.image = kernels.shape[2:], (patches.down.length, patches.across.length)
+        (rows, down), (columns, across) = _spans(patches.down), _spans(patches.across)
+        self.cells = rows, columns, down, across
+        self.blurred = -(-self.image[0] // block) * block, self.image[1] + LANES
+        self.padded = tuple(n + k - 1 for n, k in zip(self.blurred, self.taps, strict=True))
+        self.padded = -(-self.padded[0] // block) * block, self.padded[1]
+        self.stride = int(np.diff(columns).max()) + 2 * (self.taps[1] + LANES)
+        self.forward = _listed(kernels[..., ::-1, ::-1], self.padded[1])
+        self.backward = _listed(kernels, self.stride)
+        self.ones = np.ones(self.stride, kernels.dtype)
+        places = (
+            torch.arange(n)[None] - (k - 1) // 2
+            for n, k in zip(self.padded, self.taps, strict=True)
+        )
+        whole = (
+            Tents(n, at[:, 0], at, like(1.0, patches.kernels).expand(at.shape))
+            for n, at in zip(self.image, places, strict=True)
+        )
+        self.margin = _tables(
+            Patches(patches.kernels, *whole, patches.boundary), patches.boundary, False
+        )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        (planes,) = arrays(x.reshape(-1, *self.image))
+        padded = empty((len(planes), *self.padded), planes.dtype)
+        self._move(planes, padded, False)
+        out = self._run(sparse.blur, padded, self.blurred, *self.forward, *self.cells)
+        return (
+            torch.from_numpy(out[:, : self.image[0], : self.image[1]]).reshape(x.shape).contiguous()
+        )
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        (planes,) = arrays(y.reshape(-1, *self.image))
+        tables = *self.backward, *self.cells, self.ones, self.taps[1] - 1, self.stride
+        out = empty(planes.shape, planes.dtype)
+        self._move(out, self._run(sparse.spread, planes, self.padded, *tables), True)
+        return torch.from_numpy(out).view(y.shape)
+
+    def _run(self, kernel: Any, planes: Array, sides: tuple[int, ...], *tables: Any) -> Array:
+        out = empty((len(planes), *sides), planes.dtype)
+        out.fill(0)
+        blocks, room = (
+            len(out) * sides[0] // sparse.ROWS,
+            (self.taps[0] + sparse.ROWS) * self.stride,
+        )
+        parallel(kernel, blocks, out.size, planes, out, *tables, scratch=room)
+        return out
+
+    def _move(self, image: Array, padded: Array, paste: bool) -> None:
+        arguments = image, padded[:, None, None], *self.margin, paste
+        parallel(variant.move_patches, len(image) * self.image[0], padded.size, *arguments)
+
+
+def _spans(tents: Tents) -> tuple[Array, Array]:
+    """Where each cell's weights begin and end, and all of them, with room for a last vector."""
+    places, weights = arrays(tents.positions, tents.weights)
+    inside = (places >= 0) & (places < tents.length)
+    whole = np.zeros((len(places), tents.length + max(LANES, sparse.ROWS)), weights.dtype)
+    whole[inside.nonzero()[0], places[inside]] = weights[inside]
+    first, rest = (whole != 0).argmax(1), (whole != 0)[:, ::-1].argmax(1)
+    return np.stack([first, (whole.shape[1] - rest) * whole.any(1)], 1), whole
+
+
+def _listed(kernels: Array, stride: int) -> tuple[Array, Array, Array]:
+    """The offsets and values of the taps that are not 0, and where each kernel's rows start."""
+    *_, down, across = where = kernels.nonzero()
+    counts = np.pad((kernels != 0).sum(3), [(0, 0), (0, 0), (1, 0)])
+    return down * stride + across, kernels[where], counts.cumsum().reshape(counts.shape)
 
 
 class PatchProduct:
@@ -92,4 +179,6 @@ def warm_up_bands(dtype: torch.dtype) -> None:
 
 def warm_up_patches(dtype: torch.dtype) -> None:
     image = torch.ones(16, 16, dtype=dtype, device="cpu")
-    PatchProduct(GridBlur(image[None, None, :3, :3])._patches(image))(image)
+    patches = GridBlur(image[None, None, :3, :3])._patches(image)
+    for product in (PatchProduct(patches), SparseProduct(patches)):
+        product.adjoint(product(image))

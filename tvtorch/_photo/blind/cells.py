@@ -97,4 +97,6 @@ def _cell(shot: Shot, row: int, column: int, rows: int, columns: int, taps: int)
         spans.append((min(max(index * side // count - taps // 2, 0), side - length), length))
     (top, height), (left, width) = spans
     side = max(_REGION, 4 * taps)
-    return telling_regions(cropped(shot, top, left, height, width), side, side**2).image_at(0)
+    return telling_regions(
+        cropped(shot, (range(top, top + height), range(left, left + width))), side, side**2
+    ).image_at(0)

@@ -40,6 +40,9 @@ class Step(NamedTuple):
     regret: Tensor  # That expected of the kernel which was given.
     idle_regret: Tensor  # That expected of leaving the shot as it is.
     sharp: Tensor  # In units of the contrast, about the mean level.
+    slope: Tensor
+    curvature: Tensor
+    information: Tensor
 
 
 class KernelNet(storage.Storable):
@@ -64,9 +67,8 @@ class KernelNet(storage.Storable):
         view = viewed(shot, kernel, scale)
         lags = Lags.around(kernel, view.frame.shape)
         sharp, of_edges, statistics, summary = self._by_edges(view, lags)
-        both, of_likelihood, balance = self.balance(
-            of_edges, likelihood(view, lags), lags, statistics
-        )
+        likely = likelihood(view, lags)
+        both, of_likelihood, balance = self.balance(of_edges, likely, lags, statistics)
         penalties, first, second = self.penalties(torch.cat([statistics, balance], 1)).split(
             [3, _CLEANER, _FINISHER], 1
         )
@@ -89,7 +91,9 @@ class KernelNet(storage.Storable):
         near = F.avg_pool2d(draft.detach() + kernel, 5, 1, 2).sqrt()
         features = (features * normalized(near)).sum((-2, -1))
         regret, idle = self.judge(torch.cat([statistics, summary, balance, features], 1)).unbind(1)
-        return Step(_positive(values - 0.04), regret, idle, view.frame.crop(sharp))
+        return Step(
+            _positive(values - 0.04), regret, idle, view.frame.crop(sharp), *both, likely.curvature
+        )
 
     def _by_edges(self, view: View, lags: Lags) -> tuple[Tensor, Quadratic, Tensor, Tensor]:
         """The sharp image, its edges' quadratic, some statistics, and a summary of the features."""

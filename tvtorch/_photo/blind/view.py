@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._operators.convolution import filtered
+from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import laplacian, power, transfer
 from tvtorch._photo.blind.support import log_power
@@ -41,7 +42,7 @@ class View(NamedTuple):
 def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
     noise = shot.noise / shot.contrast
     doubted = shot._replace(noise=shot.contrast * (noise.square() + _MODEL_ERROR**2).sqrt())
-    light = solve_light(doubted, kernel, _ROUNDS)
+    light = solve_light(doubted, KernelField.uniform(kernel), _ROUNDS)
     frame, curve, unit = light.frame, shot.curve, shot.contrast
     y, seen = frame.embed(shot.values()), frame.place(torch.ones_like(unit))
     x = curve.encode(light.x.clamp(0, 1.5))
