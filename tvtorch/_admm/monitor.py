@@ -44,6 +44,8 @@ class Info:
         confidence: Where `deblur` found the kernel, how sure it is that each image gains by it,
             from 0 to 1. An image below 0.5 comes back as it was.
         grids: There too, for each image, the `GridBlur` that beat one kernel, or None.
+        blur: There too, the estimate as an operator, or one for each image of a batch. Passed back
+            to `deblur`, it gives the same picture.
     """
 
     iterations: int
@@ -60,6 +62,7 @@ class Info:
     confidence: Tensor | None = None
     grids: tuple[GridBlur | None, ...] | None = None
     _state: Any = field(default=None, repr=False, compare=False)  # What `start=` goes on from.
+    blur: GridBlur | tuple[GridBlur, ...] | None = None
 
 
 class LoopOptions(NamedTuple):

@@ -5,12 +5,14 @@ Trained weights depend on every constant here, so none is shared with the rules 
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from tvtorch._admm.loop import Iterate, Solve, Stage, begin, finish, run
 from tvtorch._admm.solves.choice import SplitTerm, choose_solve
+from tvtorch._admm.solves.varying import VaryingSolves
 from tvtorch._admm.steps import StepFactory
 from tvtorch._backends import choice
 from tvtorch._net.convolution import KERNELS
@@ -27,6 +29,8 @@ DESCRIPTORS = 12
 _WARM_UP = 12
 _WARM_PENALTY = 0.1
 _TAPER = 20
+# The conjugate gradients of each solve under a blur that varies: in the warm-up, and after it.
+_WARM_STEPS, _STEPS = 1, 3
 
 # From a kernel, the `_correlations` of a fit, rho and the condition: a better kernel.
 KernelUpdate = Callable[[Tensor, Tensor, int, Tensor, Tensor], Tensor]
@@ -46,7 +50,8 @@ def restore_planes(
 
     A few TV iterations fill in the margin, at little cost. Each stage after them has a network for
     its prox, and a data term of penalty 1, whose rhs is simply ``y`` wherever that was seen.
-    ``correctors`` holds, by a stage's index, what corrects the kernel after that stage.
+    ``correctors`` holds, by a stage's index, what corrects the kernel after that stage. With a
+    ``varying`` blur, the kernel only describes it to the networks.
     """
     frame = _frame(y, kernel)
     y, seen = frame.embed(y), frame.place(y.new_ones(1, 1, 1, 1))
@@ -57,13 +62,16 @@ def restore_planes(
     terms = [variation, factory.data("gaussian", y, seen / _WARM_PENALTY)]
 
     def solves_for(kernel: Tensor) -> Callable[[Tensor], Solve]:
-        blur = Circulant(kernel) if varying is None else factory.varying(varying, frame)
-        prior, data = SplitTerm(differences, terms[0]), SplitTerm(blur, terms[1], data=y)
+        prior, data = SplitTerm(differences, terms[0]), SplitTerm(Circulant(kernel), terms[1])
         chosen = choose_solve([prior, data], factory)
         return lambda penalty: chosen([prior._replace(penalty=penalty), data])
 
-    solve_with = solves_for(kernel)
-    solve = solve_with(rho / _WARM_PENALTY)
+    if varying is None:
+        solve_with = solves_for(kernel)
+        solve = solve_with(rho / _WARM_PENALTY)
+    else:
+        solves = VaryingSolves(factory.varying(varying, frame), y)
+        solve_with, solve = partial(solves, steps=_STEPS), solves(rho / _WARM_PENALTY, _WARM_STEPS)
     warm = run([Stage(solve, terms, like(1.8, y))] * _WARM_UP, begin(y, terms, [y, y]))
 
     blurred = solve(warm.rhs_parts, warm.x)[1][1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from tvtorch._operators.frame import Frame
 from tvtorch._operators.patches import Patches, Tents
 from tvtorch._operators.spectra import fast_length, power, transfer
 from tvtorch._tensors import like
+
+if TYPE_CHECKING:
+    from tvtorch._inputs.tiles import Tile
 
 # So many kernels along each side stand for all.
 _SAMPLES = 4
@@ -84,6 +87,17 @@ class KernelField(NamedTuple):
             kernels = kernels.narrow(axis, low, high - low + 1)
             firsts.append(first + low * pitch - span[0])
         return KernelField(kernels, tuple(firsts), self.pitch)
+
+    def cut(self, tile: "Tile") -> "KernelField":
+        """For a tile of ``(B, C, H, W)``."""
+        exact, window = self.exact, tile.window(2)
+        field = self._replace(
+            kernels=tile.cut(self.kernels.flatten(3), 1).unflatten(3, self.kernels.shape[3:])
+        ).within(window)
+        if exact is None:
+            return field
+        sides, origin = tuple(tile.shape[-2:]), tuple(span.start for span in window)
+        return field._replace(exact=lambda x: tile.cut(exact(pad_to(x, sides, origin))))
 
     def mirrored(self, sides: Sequence[int]) -> "KernelField":
         """For ``image.flip(-2, -1).mT``."""

@@ -30,6 +30,8 @@ class GridBlur(Operator):
         torch.Size([3, 40, 60])
     """
 
+    _estimated = False  # Whether `deblur` found it.
+
     def __init__(self, kernels: Array, *, boundary: Extension = "reflect") -> None:
         super().__init__()
         check_choice("boundary", boundary, BOUNDARIES)

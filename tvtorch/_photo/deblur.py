@@ -12,12 +12,13 @@ from tvtorch._backends import thrift
 from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.composite import as_operator
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.accept import Photograph, accept
-from tvtorch._photo.blind.estimate import SURE, estimates
+from tvtorch._photo.blind.estimate import SURE, estimates, unblurred
 from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.local import field_of, field_of_grid
 from tvtorch._photo.restore import METHODS, Restored, restore
+from tvtorch._photo.shot import Shot
+from tvtorch._photo.unexplained import share_of_detail, unexplained
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
     BlurLike,
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 # A pixel takes as long as so many iterations of TV.
 _WORK = 500
+# If an estimate does not explain this share of a photograph's detail, it is not the camera's blur.
+_MOST_KEPT = 0.6
 
 
 class _EstimateKeywords(TypedDict, total=False):
@@ -169,7 +172,7 @@ def estimate_kernel(
     """
     _check_size(size)
     photograph = accept(image, encoding, saturation, None, channel_axis)
-    found = estimates(photograph.shot, size, cells=False)
+    found = estimates(photograph.shot, size, turns=False)
     kernel = photograph.per_image(in_one_window([one.kernel for one in found]))
     return kernel if isinstance(image, Tensor) else kernel.numpy()
 
@@ -183,32 +186,47 @@ def _restore_known(
         field, found = KernelField.uniform(kernel), {"kernel": shown.detach()}
     else:
         field, found = field_of(as_operator(blur), photograph), {}
-    return restore(photograph.shot, field, method, tile, progress), found
+    shot = photograph.shot
+    if getattr(blur, "_estimated", False):
+        return _restore_estimate(shot, field, method, tile, progress) or Restored.idle(shot), found
+    return restore(shot, field, unexplained(shot, field), method, tile, progress), found
 
 
 def _restore_blind(
     photograph: Photograph, size: Any, method: str, tile: TileSize | None, progress: bool
 ) -> tuple[Restored, dict[str, Any]]:
-    found, parts = estimates(photograph.shot, size, cells=True), []
-    grids = tuple(None if one.cells is None else GridBlur(one.cells) for one in found)
-    for i, (estimate, grid) in enumerate(zip(found, grids, strict=True)):
-        shot, kernels = (
-            photograph.shot.image_at(i).under_estimate(),
-            KernelField.uniform(estimate.kernel),
-        )
-        if grid is not None:
-            kernels = field_of_grid(grid, shot.image)
-        sure = estimate.confidence >= SURE
-        parts.append(
-            restore(shot, kernels, method, tile, progress) if sure else Restored.idle(shot)
-        )
+    found, parts = estimates(photograph.shot, size, turns=True), []
+    for i, estimate in enumerate(found):
+        shot = photograph.shot.image_at(i)
+        field = field_of_grid(estimate.blur(), shot.image)
+        restored = _restore_estimate(shot, field, method, tile, progress)
+        if restored is None and estimate.confidence >= SURE:
+            found[i] = unblurred(shot, 0, "is sharp already wherever it has most of its detail")
+        parts.append(restored or Restored.idle(shot))
     values, residuals = zip(*parts, strict=True)
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
+    blurs = tuple(one.blur() for one in found)
     return Restored(torch.cat(values), torch.cat(residuals, 1)), {
         "kernel": photograph.per_image(in_one_window([one.kernel for one in found])),
         "confidence": photograph.per_image(confidence.view(-1, 1, 1, 1)).squeeze(),
-        "grids": grids,
+        "grids": tuple(
+            None if one.grid is None else b for one, b in zip(found, blurs, strict=True)
+        ),
+        "blur": blurs if blurs[1:] else blurs[0],
     }
+
+
+def _restore_estimate(
+    shot: Shot, field: KernelField, method: str, tile: TileSize | None, progress: bool
+) -> Restored | None:
+    """None for no blur, and for one that belongs to the background of a sharp subject."""
+    if field.taps == (1, 1):
+        return None
+    shot = shot.under_estimate()
+    kept = unexplained(shot, field)
+    if share_of_detail(shot, kept).min() > _MOST_KEPT:
+        return None
+    return restore(shot, field, kept, method, tile, progress)
 
 
 def _check_size(size: int | None) -> None:

@@ -10,7 +10,6 @@ from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._net.graphics import ripple
 from tvtorch._net.layer import DeconvNet
 from tvtorch._net.one_kernel import restore_tiles
-from tvtorch._operators.boundary import pad_to
 from tvtorch._operators.color import from_opponent
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.linear_light import LAMP, ROUNDS, Light, solve_light
@@ -19,7 +18,7 @@ from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import Curve
 from tvtorch._photo.weights import packaged
-from tvtorch._tensors import divide, like
+from tvtorch._tensors import divide, like, readable
 from tvtorch._types import TileSize
 
 METHODS = ("net", "tv")
@@ -38,23 +37,26 @@ class Restored(NamedTuple):
 
 
 def restore(
-    shot: Shot, field: KernelField, method: str, tile: TileSize | None, progress: bool
+    shot: Shot, field: KernelField, kept: Tensor, method: str, tile: TileSize | None, progress: bool
 ) -> Restored:
-    shape, shot = shot.image.shape, _adapted(shot, field)
+    """``kept`` is the share of each pixel that stays as it is. The solve ignores such pixels."""
+    shape, given = shot.image.shape, Restored.idle(shot).values
+    if not readable(kept) or (kept > 0.99).any():
+        shot = shot._replace(valid=(kept < 0.99) & (True if shot.valid is None else shot.valid))
+    shot = _adapted(shot, field)
     # An operator of no known kind takes the whole batch for each tile.
     local = field.exact is None
     tile = tile or (max(_USUAL_TILE, 10 * max(field.taps)) if local else None)
     residuals = shot.image.new_zeros(sum(ROUNDS), shape[0])
 
     def solve(part: Tile) -> Tensor:
-        x, moved = _restore_tile(shot.cut(part), _cut(field, part), method)
+        x, moved = _restore_tile(shot.cut(part), field.cut(part), method)
         own = residuals[:, slice(*part.spans[0].own)]
         own.copy_(own.maximum(moved))
         return x
 
-    return Restored(
-        blended(tiles(shape, field.taps, tile, 3, group=local), solve, progress), residuals
-    )
+    values = blended(tiles(shape, field.taps, tile, 3, group=local), solve, progress)
+    return Restored(values.lerp(given, kept), residuals)
 
 
 def _adapted(shot: Shot, field: KernelField) -> Shot:
@@ -64,15 +66,6 @@ def _adapted(shot: Shot, field: KernelField) -> Shot:
         return shot._replace(noise=noise)
     powers = [like(part.curve.power, noise) for part in parts]
     return shot._replace(noise=noise, curve=Curve(torch.cat(powers)))
-
-
-def _cut(field: KernelField, tile: Tile) -> KernelField:
-    exact, (first, stop), window = field.exact, tile.spans[0].own, tile.window(2)
-    field = field._replace(kernels=field.kernels[first:stop]) if len(field.kernels) > 1 else field
-    if exact is None:
-        return field.within(window)
-    sides, origin = tuple(tile.shape[-2:]), tuple(span.start for span in window)
-    return field.within(window)._replace(exact=lambda x: tile.cut(exact(pad_to(x, sides, origin))))
 
 
 def _restore_tile(shot: Shot, field: KernelField, method: str) -> tuple[Tensor, Tensor]:

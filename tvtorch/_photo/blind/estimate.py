@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._photo.blind.cells import cell_kernels
+from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.blind.search import WIDEST, Found, search, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
+from tvtorch._photo.blind.turn import search_turn
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
@@ -17,7 +18,9 @@ from tvtorch._tensors import full_precision, readable
 from tvtorch._warnings import warn
 
 SURE = 0.5
-_SMALLEST = 32
+_SMALLEST, _SMALLEST_FOR_TURN = 32, 200
+# By how much a turn must lower a pixel's improbability, and how far patches understate its gain.
+_LEAST_LEAD, _TURN_GAIN = 0.003, 0.07
 # The predicted gain, as a regret, at which helping and harming are equally likely, and its error.
 _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 # The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.
@@ -32,24 +35,34 @@ _TRAIL, _ALIKE, _CONFIRMED = 16.0, 0.95, 0.6
 class Estimate(NamedTuple):
     kernel: Tensor  # (1, 1, h, w)
     confidence: float
-    cells: Tensor | None = None  # (rows, columns, h, w), where they serve better.
+    grid: Tensor | None = None  # (rows, columns, h, w), where a turn serves better.
+
+    def blur(self) -> GridBlur:
+        return as_estimate(self.kernel if self.grid is None else self.grid)
+
+
+def as_estimate(kernels: Tensor) -> GridBlur:
+    """A grid for whose errors `deblur` allows, so it gives the same picture when passed back."""
+    blur = GridBlur(kernels)
+    blur._estimated = True
+    return blur
 
 
 @torch.no_grad()
-def estimates(shot: Shot, size: int | None, cells: bool) -> list[Estimate]:
+def estimates(shot: Shot, size: int | None, turns: bool) -> list[Estimate]:
     if not readable(shot.image):
         raise ValueError("An estimate reads the image, so it cannot be traced. Give the blur.")
     with full_precision(shot.image):
-        return [_estimate(grey(shot.image_at(i)), size, cells) for i in range(len(shot.image))]
+        return [_estimate(grey(shot.image_at(i)), size, turns) for i in range(len(shot.image))]
 
 
-def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
+def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if min(shot.image.shape[-2:]) < _SMALLEST:
-        return _unblurred(
+        return unblurred(
             shot, 0, f"is too small to show its blur, which takes {_SMALLEST} pixels each way"
         )
     if _is_blank(shot):
-        return _unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
+        return unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
     found, sharp, least = search(shot, size), stays_sharp(shot), 0.0
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
@@ -62,12 +75,19 @@ def _estimate(shot: Shot, size: int | None, cells: bool) -> Estimate:
     widest = size or WIDEST
     kernel = centred(found.kernel, 1, widest)
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
-    if greatest_variance < _USUAL_SOFTNESS or (sharp and found.regret > _EXACT):
-        return _unblurred(shot, 0, "looks sharp already")
-    confidence = max(_confidence(found), least)
+    if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
+        return unblurred(shot, 0, "looks sharp already")
+    confidence, grid = max(_confidence(found), least), None
+    if turns and min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN:
+        turn = search_turn(shot, kernel, widest)
+        if turn.lead > _LEAST_LEAD:
+            grid = turn.grid(shot.image.shape[-2:], widest)
+            confidence = _likelihood_of(turn.gain + _TURN_GAIN - _LEAST_GAIN)
+    if grid is None and greatest_variance < _USUAL_SOFTNESS:
+        return unblurred(shot, 0, "looks sharp already")
     if confidence < SURE:
-        return _unblurred(shot, confidence, "has no blur that could be found with confidence")
-    return Estimate(kernel, confidence, cell_kernels(shot, kernel, widest) if cells else None)
+        return unblurred(shot, confidence, "has no blur that could be found with confidence")
+    return Estimate(kernel, confidence, grid)
 
 
 def _replaces(other: Found, found: Found) -> bool:
@@ -86,11 +106,14 @@ def _same_trail(first: Tensor, second: Tensor) -> bool:
 
 def _confidence(found: Found) -> float:
     """Softness erases detail for good, so its gain is small. A near exact kernel will do."""
-    lead = max(found.gain - _LEAST_GAIN, 2 * (_LEAST_GAIN - found.regret))
+    return _likelihood_of(max(found.gain - _LEAST_GAIN, 2 * (_LEAST_GAIN - found.regret)))
+
+
+def _likelihood_of(lead: float) -> float:
     return 1 / (1 + math.exp(min(-lead / _GAIN_ERROR, 50)))
 
 
-def _unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:
+def unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:
     warn(f"The photograph {cause}, and is left as it is. If you know its kernel, give that.")
     return Estimate(shot.image.new_ones(1, 1, 1, 1), confidence)
 

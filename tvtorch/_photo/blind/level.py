@@ -22,15 +22,15 @@ _MARGIN = 4
 
 
 class Level(NamedTuple):
-    """A reduced shot, or several regions of it, which then share one kernel."""
+    """A reduced shot, or several regions of it, which share one kernel or have one each."""
 
     shot: Shot
     scale: float
     widest: int  # At the full scale.
 
-    def advanced(self, kernels: Tensor, count: int) -> Step:
-        """The last of so many steps. Each kernel goes its own way."""
-        for axes in islice(cycle(_MIRRORS), count):
+    def advanced(self, kernels: Tensor, count: int, taken: int = 0) -> Step:
+        """The last of so many steps, after those ``taken``. Each kernel goes its own way."""
+        for axes in islice(cycle(_MIRRORS), taken, taken + count):
             step = self._step(self._windowed(kernels), axes)
             kernels = step.kernel
         return step
@@ -43,21 +43,22 @@ class Level(NamedTuple):
             kernel = steps[-1].kernel
         return Step._make(torch.stack(part).mean(0) for part in zip(*steps, strict=True))
 
-    def improbabilities(self, rivals: list[Tensor]) -> list[float]:
-        """Of the shot under each kernel, for one pixel, where all of them are trusted."""
-        parts = []
-        for kernel in self._windowed(in_one_window(rivals)).split(1):
+    def improbabilities(self, rivals: list[Tensor]) -> Tensor:
+        """Of each region under each rival, where all are trusted. A row sums to that of a pixel."""
+        parts, counts = [], [len(rival) for rival in rivals]
+        for kernel in self._windowed(in_one_window(rivals)).split(counts):
             view = viewed(self.shot, kernel, self.scale)
             parts.append(improbability(view, Lags.around(kernel, view.frame.shape)))
-        values, trusts = (torch.cat(part) for part in zip(*parts, strict=True))
+        values, trusts = (torch.stack(part) for part in zip(*parts, strict=True))
         weights = trusts.amin(0) + 1e-6
-        return (values @ weights / weights.sum()).tolist()
+        return (values * weights).sum(2) / weights.sum()
 
     def _windowed(self, kernels: Tensor) -> Tensor:
         most = min(round(self.scale * self.widest), min(self.shot.image.shape[-2:]) // 2)
         return centred(kernels, _MARGIN, most + 2)
 
     def _step(self, kernels: Tensor, axes: tuple[int, ...]) -> Step:
-        shots = stacked([self.shot.map(partial(torch.flip, dims=axes))] * len(kernels))
+        copies = len(kernels) if len(self.shot.image) == 1 else 1
+        shots = stacked([self.shot.map(partial(torch.flip, dims=axes))] * copies)
         step = packaged(KernelNet, kernels)(shots, kernels.flip(axes), self.scale)
-        return step._replace(kernel=step.kernel.flip(axes), sharp=step.sharp.flip(axes))
+        return Step._make(part.flip(axes) if part.ndim > 1 else part for part in step)

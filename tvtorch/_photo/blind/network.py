@@ -40,9 +40,7 @@ class Step(NamedTuple):
     regret: Tensor  # That expected of the kernel which was given.
     idle_regret: Tensor  # That expected of leaving the shot as it is.
     sharp: Tensor  # In units of the contrast, about the mean level.
-    slope: Tensor
-    curvature: Tensor
-    information: Tensor
+    information: Tensor  # The likelihood's curvature, by the lag between two taps.
 
 
 class KernelNet(storage.Storable):
@@ -92,7 +90,11 @@ class KernelNet(storage.Storable):
         features = (features * normalized(near)).sum((-2, -1))
         regret, idle = self.judge(torch.cat([statistics, summary, balance, features], 1)).unbind(1)
         return Step(
-            _positive(values - 0.04), regret, idle, view.frame.crop(sharp), *both, likely.curvature
+            _positive(values - 0.04),
+            regret,
+            idle,
+            view.frame.crop(sharp),
+            lags.taps(likely.curvature),
         )
 
     def _by_edges(self, view: View, lags: Lags) -> tuple[Tensor, Quadratic, Tensor, Tensor]:

@@ -17,6 +17,8 @@ from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import Shot
 
 WIDEST = 121
+# Below this regret the first search is right, and no fresh starts are made.
+_CLEAR = 0.1
 # The coarsest level has at least so many pixels each way, and a blur of at most so many.
 _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 # About how many pixels a step works on: at the end of a race, and in all regions of a finer level.
@@ -88,6 +90,8 @@ def _winner(levels: list[Level]) -> Tensor:
         kernel = zoomed(level.advanced(kernel, _COARSE_STEPS).kernel, 1 / RATIO)
     # At the coarsest levels, lines of print or of bricks can pass for a blur along them.
     best = _best(course[-1], _raced(course, [kernel, pixel] if coarse else [pixel]))
+    if best.regret < _CLEAR:
+        return best.kernel
     small = zoomed(best.kernel, course[0].scale / course[-1].scale)
     flat = flattened(small)
     return _best(course[-1], [best, *_raced(course, [oval(small), flat, flat.flip(-2, -1)])]).kernel
@@ -102,7 +106,7 @@ def _raced(course: list[Level], starts: list[Tensor]) -> list[_Rival]:
 
 
 def _best(level: Level, rivals: list[_Rival]) -> _Rival:
-    values = level.improbabilities([rival.kernel for rival in rivals])
+    values = level.improbabilities([rival.kernel for rival in rivals]).sum(1).tolist()
     scores = [
         rival.regret
         + min(_EVIDENCE * (value - min(values)), _MOST_EVIDENCE)

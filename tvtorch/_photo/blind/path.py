@@ -1,0 +1,116 @@
+"""The path of a camera that turns, and the kernel that it leaves at each place of the frame.
+
+A pose is three small turns, each in pixels: how far the centre moves down and across, and how far
+the roll moves a corner. A place ``(y, x)`` is in units of the distance to a corner, and moves by::
+
+    down · (1 + c·y²) + across · c·x·y + roll · x
+    down · c·x·y + across · (1 + c·x²) - roll · y
+
+where the perspective ``c`` is the square of that distance over the focal length. Each turn is a
+polynomial in time with a mean of 0, so every kernel is centred.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvtorch._tensors import like
+
+DEGREE, _POSES = 10, 48
+# The variance, in square pixels, with which a level's own pixels spread a point.
+_PIXEL = 0.12
+
+
+class Places(NamedTuple):
+    """Where kernels are wanted, on a level of this scale.
+
+    The kernel of a patch is a mean over its pixels, whose distance from its centre is ``radius``.
+    """
+
+    centres: Tensor  # (P, 2)
+    scale: float = 1.0
+    radius: float = 0.0
+
+    def motion(self, perspective: Tensor) -> Tensor:
+        """``(N, P, 2, 3)``: how far each turn moves each place, for ``(N,)`` perspectives."""
+        y, x = self.centres.T
+        zero, one = torch.zeros_like(x), torch.ones_like(x)
+        flat = torch.stack([one, zero, x, zero, one, -y], 1)
+        curved = torch.stack([y * y, x * y, zero, x * y, x * x, zero], 1)
+        return self.scale * (flat + perspective[:, None, None] * curved).unflatten(2, (2, 3))
+
+
+class Paths(NamedTuple):
+    """``(N, 3·DEGREE + 2)``: the polynomials, the perspective, and the variance of a point."""
+
+    values: Tensor
+
+    @property
+    def turns(self) -> Tensor:
+        """``(N, DEGREE, 3)``. The square of their norm is the variance of the pose."""
+        return self.values[:, :-2].unflatten(1, (DEGREE, 3))
+
+    def kernels(self, places: Places, margin: int = 4) -> Tensor:
+        """``(P, 1, h, w)``, of the first path."""
+        shifts, variances = Paths(self.values[:1])._shifts(places, _POSES * 3)
+        spots = []
+        for along in shifts[0].unbind(-1):
+            reach = math.ceil(float(along.abs().max())) + margin
+            taps = torch.arange(-reach, reach + 1).to(along)
+            logs = -(taps - along[..., None]).square() / (2 * variances[0])
+            spots.append(logs.clamp_min(-30).softmax(-1))
+        return (spots[0].mT @ spots[1] / shifts.shape[2])[:, None]
+
+    def spectra(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> Tensor:
+        """``(N, P, h, w)``, at these angular frequencies down and across."""
+        down, across = self._waves(places, frequencies)
+        return down.mT @ across / _POSES
+
+    def slopes(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        """The spectra, and their derivatives by each value, as ``(N, P, values, h, w)``."""
+        down, across = self._waves(places, frequencies)
+        spectra, basis = down.mT @ across / _POSES, like(_polynomials(_POSES), self.values)
+        moments = (basis.T[:, None] * (-1j / _POSES) * down.mT[:, :, None]).flatten(2, 3) @ across
+        moments = moments.unflatten(2, (DEGREE, 1, -1))
+
+        def phases(motion: Tensor) -> Tensor:
+            along = motion[..., None, None]
+            return along[:, :, 0] * frequencies[0][:, None] + along[:, :, 1] * frequencies[1]
+
+        motion = places.motion(self.values[:, -2])
+        by_turns = (moments * phases(motion)[:, :, None]).flatten(2, 3)
+        bends = (places.motion(self.values[:, -2] + 1) - motion) @ self.turns.mT[:, None]
+        by_perspective = (moments[:, :, :, 0] * phases(bends)).sum(2)
+        by_variance = -(places.scale**2) / 2 * (frequencies[0][:, None] ** 2 + frequencies[1] ** 2)
+        others = torch.stack([by_perspective, by_variance * spectra], 2)
+        return spectra, torch.cat([by_turns, others], 2)
+
+    def _shifts(self, places: Places, count: int) -> tuple[Tensor, Tensor]:
+        """``(N, P, T, 2)``, and each pose's variance as ``(N, 1, T, 1)``."""
+        poses = (like(_polynomials(count), self.values) @ self.turns)[:, None]
+        variances = self.values[:, -1, None, None, None] + (places.radius * poses[..., 2:]).square()
+        return poses @ places.motion(self.values[:, -2]).mT, places.scale**2 * variances + _PIXEL
+
+    def _waves(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> list[Tensor]:
+        shifts, variances = self._shifts(places, _POSES)
+        waves = []
+        for along, angles in zip(shifts.split(1, -1), frequencies, strict=True):
+            size, phase = (-variances / 2 * angles.square()).clamp_min(-15).exp(), -along * angles
+            waves.append(torch.complex(size * phase.cos(), size * phase.sin()))
+        return waves
+
+
+def _polynomials(count: int) -> Tensor:
+    """Legendre's, from the first degree on, with a mean square of 1 over so many even times."""
+    return torch.from_numpy(_legendre(count))
+
+
+@cache
+def _legendre(count: int) -> np.ndarray:
+    times = (2 * np.arange(count) + 1) / count - 1
+    values = np.polynomial.legendre.legvander(times, DEGREE)[:, 1:]
+    return (values - values.mean(0)) * np.sqrt(2 * np.arange(1, DEGREE + 1) + 1)
