@@ -44,26 +44,27 @@ def as_result(x: Tensor, image: Tensor) -> Tensor:
 def like(value: Tensor | float, image: Tensor) -> Tensor:
     """The value as a tensor to compute with beside the image. A number costs no host copy."""
     if isinstance(value, Tensor):
-        device, dtype = image.device, working_dtype(image)
-        return value if (value.device, value.dtype) == (device, dtype) else value.to(device, dtype)
+        dtype = working_dtype(image)
+        same = value.dtype == dtype and (value is image or value.device == image.device)
+        return value if same else value.to(image.device, dtype)
     return torch.full((), value, dtype=working_dtype(image), device=image.device)
 
 
 def blank(shape: Sequence[int], beside: Tensor) -> Tensor:
     """Zeros of this shape that take no memory, to compute with beside the image."""
-    return like(0.0, beside).expand(tuple(shape))
+    return like(0.0, beside).expand(*shape) if shape else like(0.0, beside)
 
 
 def full_precision(image: Tensor) -> AbstractContextManager[Any]:
     """Switch autocast off: a solver amplifies rounding errors as it does noise."""
-    kind = image.device.type
+    kind = "cpu" if image.is_cpu else image.device.type
     casting = kind != "meta" and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if casting else nullcontext()
 
 
 def callers_precision(image: Tensor) -> Callable[[], AbstractContextManager[Any]]:
     """What switches autocast back to its present state, inside `full_precision`."""
-    kind = image.device.type
+    kind = "cpu" if image.is_cpu else image.device.type
     if kind == "meta" or not torch.is_autocast_enabled(kind):
         return nullcontext
     dtype = torch.get_autocast_dtype(kind)

@@ -1,7 +1,7 @@
 """Monitoring the loop: residuals, stopping, progress and callbacks."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -107,16 +107,17 @@ class LoopOptions(NamedTuple):
         }
         return Info(len(residuals), residuals, converged, **known)
 
-    @contextmanager
-    def bar(self, total: int) -> Iterator[Callable[[], object]]:
+    def bar(self, total: int) -> AbstractContextManager[Callable[[], object]]:
         """A function to call after each iteration."""
-        if not self.progress:
-            yield lambda: None
-            return
-        from tqdm.auto import tqdm
+        return _bar(total) if self.progress else nullcontext(lambda: None)
 
-        with tqdm(total=total, unit="iteration") as bar:
-            yield bar.update
+
+@contextmanager
+def _bar(total: int) -> Iterator[Callable[[], object]]:
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit="iteration") as bar:
+        yield bar.update
 
 
 def shown(items: Sequence[T], unit: str, progress: bool) -> Iterable[T]:

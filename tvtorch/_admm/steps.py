@@ -23,6 +23,7 @@ from tvtorch._admm.terms.pointwise import FusedPointwise
 from tvtorch._backends import choice, ops
 from tvtorch._backends.autograd import differentiable
 from tvtorch._backends.planes import Planes
+from tvtorch._memory import remembered
 from tvtorch._operators.bands import Bands
 from tvtorch._operators.base import Linear, Map
 from tvtorch._operators.convolution import Circulant, filtered
@@ -119,7 +120,7 @@ class StepFactory:
         usual = usual and not mirrored and (kernel is None or kernel.ndim == frame.ndim)
         if self.fused and usual and not (self.numba and learning and not self._learns()):
             kernel = frame.new_zeros([1] * self.ndim) if kernel is None else kernel
-            otf = ops.call("transfer", {}, self.planes.shared(kernel.detach()), self.planes.sides)
+            otf = remembered(_transfer, self.planes.shared(kernel), self.planes.sides, self.numba)
             return FusedFourier(self.planes, kernel, otf, learning, shaped is not None)
         laplacian = shaped.eigenvalues() if isinstance(shaped, Differences) else shaped
         laplacian = frame.new_zeros(()) if laplacian is None else laplacian
@@ -168,6 +169,11 @@ class StepFactory:
     def _general(self, group: choice.Group, has_backward: bool = True) -> bool:
         fits = self.ndim in (2, 3) and _spans_vectors(self.frame)
         return fits and choice.eager(self.frame, group, has_backward)
+
+
+def _transfer(kernels: Tensor, sides: tuple[int, ...], _by_numba: bool) -> Tensor:
+    """Its layout is that of the backend."""
+    return ops.call("transfer", {}, kernels, sides)
 
 
 def _is_usual(differences: Differences) -> bool:

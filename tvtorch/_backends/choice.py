@@ -48,8 +48,7 @@ _triton_tried: set[tuple[torch.device, torch.dtype, int]] = set()
 
 def fused(image: Tensor, group: Group = STEPS) -> bool:
     """Whether these kernels of the CPU can serve."""
-    on_cpu = image.device.type == "cpu"
-    return on_cpu and operators_serve() and available(group, image.dtype == torch.float64)
+    return image.is_cpu and operators_serve() and available(group, image.dtype == torch.float64)
 
 
 def eager(image: Tensor, group: Group, has_backward: bool = False) -> bool:
@@ -105,7 +104,7 @@ def take_step(name: str, *arguments: Any) -> Any:
 
 
 def by_numba(planes: Tensor) -> bool:
-    return planes.device.type == "cpu"
+    return planes.is_cpu
 
 
 def triton_serves(device: torch.device, dtype: torch.dtype, ndim: int) -> bool:
@@ -148,10 +147,9 @@ def available(group: Group, double: bool) -> bool:
 available._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def recorded(*arguments: object) -> bool:
-    """Whether autograd or a trace has to see what is done with these."""
-    tracing = torch.is_grad_enabled() or torch.compiler.is_compiling()
-    return tracing or any(is_fake(argument) for argument in arguments)
+def recorded(image: object) -> bool:
+    """Whether autograd or a trace has to see what is done with it."""
+    return torch.is_grad_enabled() or torch.compiler.is_compiling() or is_fake(image)
 
 
 @cache

@@ -18,8 +18,11 @@ Gradients = tuple[Tensor | None, ...]
 
 def call(name: str, work: dict[Any, Any], *arguments: Any) -> Any:
     """Run a step: directly and in the workspace when nothing records it, or else as an operator."""
-    if choice.recorded(*arguments[:2]):
+    planes = arguments[1] if arguments[0] is None else arguments[0]
+    if choice.recorded(planes):
         return getattr(torch.ops.tvtorch, name)(*arguments)
+    if planes is not None and planes.ndim == 3 and choice.by_numba(planes):
+        return getattr(choice.kernels(), name)(*arguments, work)
     return choice.take_step(name, *arguments, work)
 
 

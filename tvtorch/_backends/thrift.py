@@ -2,7 +2,7 @@
 
 Compiling takes ten seconds or more, once on each machine. Until then, a process takes the plain
 path for as long as that is the quicker way to its answers. A job that comes again is in a loop, so
-it compiles, unless it is tiny.
+it compiles. A tiny one has to come many times.
 """
 
 from collections.abc import Iterator
@@ -13,8 +13,9 @@ import torch
 
 # In pixels times iterations, which the plain path takes about two seconds over.
 allowance = 8e7
-_TINY = 1e6
-_seen: set[float] = set()
+_TINY, _REPEATS_IF_TINY = 1e6, 30
+# How often a job of each size has gone without a kernel.
+_seen: dict[float, int] = {}
 # In a small job, the groups of kernels that it has gone without.
 _spared: ContextVar[set[object] | None] = ContextVar("spared", default=None)
 _in_job = ContextVar("in_job", default=False)
@@ -37,7 +38,8 @@ def spared() -> set[object] | None:
 @contextmanager
 def _job(work: float) -> Iterator[None]:
     global allowance
-    groups: set[object] | None = set() if work <= allowance and work not in _seen else None
+    repeated = _seen.get(work, 0) >= (1 if work > _TINY else _REPEATS_IF_TINY)
+    groups: set[object] | None = set() if work <= allowance and not repeated else None
     tokens = _in_job.set(True), _spared.set(groups)
     try:
         yield
@@ -46,4 +48,4 @@ def _job(work: float) -> Iterator[None]:
         _spared.reset(tokens[1])
         if groups:
             allowance -= work
-            _seen.update([work] if work > _TINY else [])
+            _seen[work] = _seen.get(work, 0) + 1

@@ -33,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--kernel", help="a file, gaussian:2, disk:4, motion:15,30, moffat:3, airy:2 or microscope")
     add("--profile", choices=PROFILES, help="Gaussian blur whose width varies across the frame")
     add("--grid", metavar="FILE", help="an NPY file of kernels, as (rows, columns, h, w)")
+    add("--blur", metavar="FILE", help="an estimate from --save-blur, which gives the same picture")
     add("--factors", nargs=2, metavar=("VERTICAL", "HORIZONTAL"), help="two square matrices")
     add(
         "--fuse",

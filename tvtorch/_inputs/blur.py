@@ -9,9 +9,8 @@ from torch import Tensor
 from tvtorch._operators.base import Operator
 from tvtorch._operators.composite import BareKernel, Product, Stack, as_operator, is_physics
 from tvtorch._operators.convolution import Convolution
-from tvtorch._operators.diagnosis import warn_if_misread
 from tvtorch._operators.grid import GridBlur
-from tvtorch._operators.kernel import Kernel, check_kernel, kernel_ndim
+from tvtorch._operators.kernel import Kernel, examine, kernel_ndim
 from tvtorch._operators.kronecker import KroneckerBlur
 from tvtorch._operators.sampling import Mosaic, Sampling, Subsample
 from tvtorch._operators.spectra import transfer
@@ -57,9 +56,10 @@ class Camera(NamedTuple):
 
     def check(self) -> None:
         """Check a kernel that no module has checked. This reads the host."""
-        if self.operator is None and self.kernel is not None and self.views[0].holder is None:
-            check_kernel(self.kernel, self.ndim)
-            warn_if_misread(self.kernel, self.ndim)
+        if self.operator is None and self.views and self.views[0].holder is None:
+            blur = self.views[0].blur
+            if isinstance(blur, Tensor):
+                examine(blur, self.ndim)
 
 
 def held(blur: Any, ndim: int | None) -> Any:

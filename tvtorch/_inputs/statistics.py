@@ -8,6 +8,7 @@ Everything here is differentiable, and reads nothing on the host.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tvtorch._backends import choice
 from tvtorch._tensors import constant, divide, last, like, may_probe, root
 
 _FEW_BLOCKS, _MOST_BLOCKS = 1000, 4096
@@ -23,6 +25,8 @@ _SQUARED_BAND = (0.3**2 - 1e-6, 0.75**2 + 1e-6)
 _FLATTEST = 0.2
 # The mean absolute deviation of a usual photograph in [0, 1], which so has a scale of about 1.
 _USUAL_DEVIATION = 0.16
+# As a share of the mean. Less than that is rounding.
+_LEAST_CONTRAST = 1e-5
 
 
 class Statistics(NamedTuple):
@@ -43,6 +47,32 @@ def rough_statistics(image: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
     sample = like(image.detach()[(slice(None),) * (image.ndim - ndim) + tuple(steps)], image)
     mean = sample.mean(last(ndim), keepdim=True)
     return mean, _contrast((sample - mean).abs().mean(last(ndim), keepdim=True), mean)
+
+
+def level_and_contrast(image: Tensor, ndim: int) -> Sequence[Tensor]:
+    """Those that `measure` gives, up to rounding. On a CPU, no blocks are cut for them."""
+    tracked = image.requires_grad and torch.is_grad_enabled()
+    if (
+        ndim != 2
+        or tracked
+        or not image.is_floating_point()
+        or not choice.eager(image, choice.STEPS)
+    ):
+        return measure(image, ndim, bands=False)[:2]
+    weights = constant(_coverage, image, *image.shape[-2:])
+    return choice.kernels().level_and_contrast(
+        like(image, image), weights, _USUAL_DEVIATION, _LEAST_CONTRAST
+    )
+
+
+def _coverage(height: int, width: int, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """The share of the blocks' pixels that each row holds, and each column."""
+    places = torch.meshgrid(
+        [torch.arange(n, device=device) for n in (height, width)], indexing="ij"
+    )
+    pairs = zip(places, (height, width), strict=True)
+    counts = [_blocks(at, 2).flatten().bincount(minlength=side) for at, side in pairs]
+    return [count.to(dtype) / count.sum() for count in counts]
 
 
 def measure(
@@ -102,7 +132,7 @@ def measure(
 
 
 def _contrast(deviation: Tensor, mean: Tensor) -> Tensor:
-    scale = torch.maximum(deviation / _USUAL_DEVIATION, 1e-5 * mean.abs())
+    scale = torch.maximum(deviation / _USUAL_DEVIATION, _LEAST_CONTRAST * mean.abs())
     return torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
 
 

@@ -3,22 +3,21 @@
 import numpy as np
 from torch import Tensor
 
-from tvtorch._tensors import like, readable
+from tvtorch._tensors import like
 from tvtorch._types import NDArray
-from tvtorch._warnings import warn
 
 _MOST_LOOKED_AT = 16
 
 
-def warn_if_misread(kernel: Tensor, ndim: int) -> None:
-    """This reads the host."""
-    if not readable(kernel) or max(kernel.shape[-ndim:]) < 5:
-        return
+def misreading(kernel: Tensor, ndim: int) -> str | None:
+    """The warning that the kernel deserves. This reads the host."""
+    if max(kernel.shape[-ndim:]) < 5:
+        return None
     kernels = like(kernel, kernel).numpy(force=True).reshape(-1, *kernel.shape[-ndim:])
     for values in kernels[:: len(kernels) // _MOST_LOOKED_AT + 1]:
         if fault := _fault(values.squeeze() / values.sum()):
-            warn(f"The kernel {fault}")
-            return
+            return f"The kernel {fault}"
+    return None
 
 
 def _fault(kernel: NDArray) -> str | None:

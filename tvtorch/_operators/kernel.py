@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tvtorch._memory import remembered
 from tvtorch._operators.boundary import pad_to
-from tvtorch._operators.diagnosis import warn_if_misread
+from tvtorch._operators.diagnosis import misreading
 from tvtorch._tensors import as_tensor, last, like, readable
+from tvtorch._warnings import warn
 
 
 def kernel_ndim(kernel: Tensor, ndim: int | None) -> int:
@@ -32,6 +34,17 @@ def kernel_ndim(kernel: Tensor, ndim: int | None) -> int:
             "Pass an ndim of 1, 2 or 3, and a kernel with at least as many axes."
         )
     return ndim
+
+
+def examine(kernel: Tensor, ndim: int) -> None:
+    """Refuse a kernel that cannot serve, and warn if it looks misread. This reads the host."""
+    if readable(kernel) and (warning := remembered(_examined, kernel, ndim)):
+        warn(warning)
+
+
+def _examined(kernel: Tensor, ndim: int) -> str | None:
+    check_kernel(kernel, ndim)
+    return misreading(kernel, ndim)
 
 
 def check_kernel(kernel: Tensor, ndim: int) -> None:
@@ -112,8 +125,7 @@ class Kernel(nn.Module):
         kernel = as_tensor(kernel, "kernel")
         self.ndim = kernel_ndim(kernel, ndim)
         self.learned = False
-        check_kernel(kernel, self.ndim)
-        warn_if_misread(kernel, self.ndim)
+        examine(kernel, self.ndim)
         hold(self, "values", kernel)
         self.is_symmetric(may_read=True)
 

@@ -13,12 +13,12 @@ from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.composite import as_operator
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.accept import Photograph, accept
-from tvtorch._photo.blind.estimate import SURE, estimates, unblurred
+from tvtorch._photo.blind.estimate import SHARP_SUBJECT, SURE, estimates, unblurred
 from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.local import field_of, field_of_grid
-from tvtorch._photo.restore import METHODS, Restored, restore
+from tvtorch._photo.restore import METHODS, Restored, prepared, restore
 from tvtorch._photo.shot import Shot
-from tvtorch._photo.unexplained import share_of_detail, unexplained
+from tvtorch._photo.unexplained import share_of_detail
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
     BlurLike,
@@ -90,13 +90,14 @@ def deblur(
     """Restore a photograph, which a camera made as ``JPEG(encode(clip(k∗x + noise)))``.
 
     The result has the image's shape, units and device, and lies between black and white. It is
-    differentiable in the image and in a blur that is given. An estimate counts as a constant.
+    differentiable in the image and in a blur that is given. An estimate counts as a constant. A
+    region that the blur does not explain, such as a subject that is sharp, stays as it was.
 
     Args:
         image: ``(H, W)``, ``(3, H, W)`` or ``(..., C, H, W)``, as a tensor, a NumPy array or a PIL
             image. The result is of the same kind. The pixels that an array masks are ignored.
-        blur: A kernel of shape ``(h, w)`` or ``(B or 1, C or 1, h, w)``, or an operator, which is
-            taken as the kernels that it has in each part of the frame. By default it is estimated.
+        blur: A kernel of shape ``(h, w)`` or ``(B or 1, C or 1, h, w)``, or an operator. By default
+            it is estimated, as one kernel or as the turn of the camera, whichever is likelier.
             An image that would not gain by that comes back as it was, with a warning.
         method: ``"net"`` is the sharper. ``"tv"`` invents nothing.
         encoding: ``"srgb"``, as in a JPEG, or ``"linear"`` for values in proportion to the light.
@@ -108,7 +109,7 @@ def deblur(
         channel_axis: The axis of the channels, if it is not before the rows.
         tile: The greatest side of a tile. By default a large image has tiles of about 1,024.
         progress: Show a progress bar.
-        return_info: Return ``(x, info)``, with an `Info` that has the kernel and the confidence.
+        return_info: Return ``(x, info)``, with an `Info` that has the blur and the confidence.
 
     Examples:
         >>> sharp = torch.zeros(96, 96)
@@ -189,7 +190,8 @@ def _restore_known(
     shot = photograph.shot
     if getattr(blur, "_estimated", False):
         return _restore_estimate(shot, field, method, tile, progress) or Restored.idle(shot), found
-    return restore(shot, field, unexplained(shot, field), method, tile, progress), found
+    shot, kept = prepared(shot, field)
+    return restore(shot, field, kept, method, tile, progress), found
 
 
 def _restore_blind(
@@ -201,7 +203,7 @@ def _restore_blind(
         field = field_of_grid(estimate.blur(), shot.image)
         restored = _restore_estimate(shot, field, method, tile, progress)
         if restored is None and estimate.confidence >= SURE:
-            found[i] = unblurred(shot, 0, "is sharp already wherever it has most of its detail")
+            found[i] = unblurred(shot, 0, SHARP_SUBJECT)
         parts.append(restored or Restored.idle(shot))
     values, residuals = zip(*parts, strict=True)
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
@@ -222,11 +224,10 @@ def _restore_estimate(
     """None for no blur, and for one that belongs to the background of a sharp subject."""
     if field.taps == (1, 1):
         return None
-    shot = shot.under_estimate()
-    kept = unexplained(shot, field)
+    model, kept = prepared(shot.under_estimate(), field)
     if share_of_detail(shot, kept).min() > _MOST_KEPT:
         return None
-    return restore(shot, field, kept, method, tile, progress)
+    return restore(model, field, kept, method, tile, progress)
 
 
 def _check_size(size: int | None) -> None:

@@ -17,12 +17,14 @@ from tvtorch._photo.misfit import adapted
 from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import Curve
+from tvtorch._photo.unexplained import unexplained
 from tvtorch._photo.weights import packaged
 from tvtorch._tensors import divide, like, readable
 from tvtorch._types import TileSize
 
 METHODS = ("net", "tv")
 _USUAL_TILE = 1024
+_IGNORED = 0.99
 
 
 class Restored(NamedTuple):
@@ -36,14 +38,26 @@ class Restored(NamedTuple):
         return cls(values, shot.image.new_zeros(sum(ROUNDS), len(shot.image)))
 
 
+def prepared(shot: Shot, field: KernelField) -> tuple[Shot, Tensor]:
+    """The shot's model adapted to its blur, and the share of each pixel that is to stay as it is.
+
+    The solve ignores the pixels that stay, so they spoil neither the model nor their neighbours.
+    """
+    model = _adapted(shot, field)
+    kept = unexplained(model._replace(noise=shot.noise), field)
+    if readable(kept) and kept.max() < _IGNORED:
+        return model, kept
+    valid = kept < _IGNORED
+    return _adapted(
+        shot._replace(valid=valid if shot.valid is None else valid & shot.valid), field
+    ), kept
+
+
 def restore(
     shot: Shot, field: KernelField, kept: Tensor, method: str, tile: TileSize | None, progress: bool
 ) -> Restored:
-    """``kept`` is the share of each pixel that stays as it is. The solve ignores such pixels."""
+    """The shot and ``kept`` are those that `prepared` gives."""
     shape, given = shot.image.shape, Restored.idle(shot).values
-    if not readable(kept) or (kept > 0.99).any():
-        shot = shot._replace(valid=(kept < 0.99) & (True if shot.valid is None else shot.valid))
-    shot = _adapted(shot, field)
     # An operator of no known kind takes the whole batch for each tile.
     local = field.exact is None
     tile = tile or (max(_USUAL_TILE, 10 * max(field.taps)) if local else None)

@@ -9,9 +9,10 @@ from torch import Tensor
 from tvtorch._inputs.statistics import measure
 from tvtorch._inputs.tiles import Tile
 from tvtorch._operators.filters import box_mean
+from tvtorch._operators.spectra import power
 from tvtorch._photo.jpeg import quantisation_step
 from tvtorch._photo.tone import Curve
-from tvtorch._tensors import divide
+from tvtorch._tensors import divide, like
 
 # Even a clean image has rounding errors, and a kernel that is not exact.
 _LEAST_NOISE = 0.002
@@ -19,6 +20,9 @@ _LEAST_NOISE = 0.002
 _JPEG = 0.0026
 # The error of an estimated kernel counts as this much noise, relative to the contrast.
 _ESTIMATE = 0.0045
+# An estimate of the noise is doubted above this level, if it is so many times that of the emptiest
+# frequencies. Those are found in windows of this side.
+_QUIET, _MOST_OVER_LEAST, _WINDOW = 0.01, 3.0, 64
 
 
 class Shot(NamedTuple):
@@ -79,12 +83,27 @@ def measured(
     ceiling = torch.ones_like(level) if ceiling is None else ceiling
     step = quantisation_step(image)
     growth = torch.where(step > 0, 0, _growth(image, level, valid))
-    sensor = sensor if noise_std is None else noise_std
+    sensor = _without_texture(sensor, image) if noise_std is None else noise_std
     variance = sensor.square() + _JPEG**2 * step + _LEAST_NOISE**2
     # Noise and JPEG leave some clipped pixels a little below the ceiling.
     clipped = image >= 0.98 * ceiling
     contrast, noise = contrast.clamp_min(0.02), variance.sqrt()
     return Shot(image, curve, ceiling, clipped, valid, level, contrast, noise, growth, step)
+
+
+def _without_texture(noise: Tensor, image: Tensor) -> Tensor:
+    """Print has no flat blocks, so it passes for noise. But noise leaves no frequency empty."""
+    side = min(_WINDOW, *(n // 2 for n in image.shape[-2:]))
+    if side < _WINDOW // 4:
+        return noise
+    down, across = (max((n - side) // 5, 1) for n in image.shape[-2:])
+    windows = image.detach().unfold(2, side, down).unfold(3, side, across)
+    taper = like(torch.hann_window(side, device=image.device), image)
+    taper = taper[:, None] * taper / taper.square().sum()
+    powers = power(torch.fft.rfft2(windows * taper)).mean((1, 2, 3)).flatten(1)
+    least = powers.kthvalue(powers.shape[1] // 50).values.sqrt().view_as(noise) + 1e-6
+    textured = (noise / least - _MOST_OVER_LEAST).clamp(0, 1) * (noise / _QUIET - 1).clamp(0, 1)
+    return noise.lerp(1.3 * least, textured)
 
 
 def _growth(image: Tensor, level: Tensor, valid: Tensor | None) -> Tensor:

@@ -46,10 +46,15 @@ def unexplained(shot: Shot, field: KernelField) -> Tensor:
     return box_mean(_dilated(kept, [_REACH + 3] * 2), 3)
 
 
-def share_of_detail(shot: Shot, kept: Tensor) -> Tensor:
-    """How much of each image's finest detail, above its noise, lies in these pixels."""
+def fine_detail(shot: Shot) -> Tensor:
+    """The local power of the finest detail, above that of the noise."""
     image = shot.image.mean(1, keepdim=True)
-    detail = (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
+    return (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
+
+
+def share_of_detail(shot: Shot, kept: Tensor) -> Tensor:
+    """How much of each image's fine detail lies in these pixels."""
+    detail = fine_detail(shot)
     return divide((detail * kept).sum((1, 2, 3)), detail.sum((1, 2, 3)))
 
 

@@ -104,7 +104,7 @@ def accept(call: Call, colors_together: bool = False) -> Accepted:
     mirrors, tiled = options.prior == "tv", options.tile is not None
     shape = tuple(start.shape) if isinstance(start, Tensor) else None
     blur = describe(camera, y, Wishes(rules, check, mirrors, quadratic, tiled, shape))
-    x = blank(blur.shape, y)
+    x = y if blur.shape == y.shape else blank(blur.shape, y)
     if colors_together and x.shape[-ndim - 1 : -ndim] == (3,):
         options = replace(options, tv="color")
     check_shape(x, ndim, ndim + (options.tv == "color"))

@@ -132,7 +132,7 @@ def describe(camera: Camera, y: Tensor, wishes: Wishes) -> Blur:
     if not views:
         return _as_black_box(camera, y, wishes)
     shape, sampling = solution_shape(camera, y, wishes.shape), views[0].sampling
-    x, stacked = blank(shape, y), camera.dim is not None
+    x, stacked = y if shape == y.shape else blank(shape, y), camera.dim is not None
     periods = sampling.periods if sampling.density < 1 else ()
     blur = Blur(shape, ndim, camera.boundary, stacked=stacked, periods=periods)
     blur = blur._replace(samples=sampling.density * len(views))

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from tvtorch._inputs.statistics import Statistics, measure, rough_statistics
+from tvtorch._inputs.statistics import Statistics, level_and_contrast, measure, rough_statistics
 from tvtorch._inputs.views import with_spectral_noise
 from tvtorch._tensors import last, like
 from tvtorch._tv.task import Parameters, Schedule, Task
@@ -43,8 +43,7 @@ def _parameters(task: Task) -> Parameters:
     image, blur, prior, options, given = task.image, task.blur, task.prior, task.options, task.given
     alphas = given.relaxation.scaled(given.relaxation.values or [like(prior.relaxation, image)])
     if _needs_no_statistics(task):
-        gammas, rhos = (schedule.scaled(schedule.values) for schedule in (given.gamma, given.rho))
-        return _as_given(task, gammas, rhos, alphas)
+        return _as_given(task, alphas)
 
     found, sharpness = statistics(task), blur.sharpness()
     if task.ndim > blur.ndim:
@@ -121,7 +120,8 @@ def _needs_no_statistics(task: Task) -> bool:
     plain = plain and options.prior == "tv" and given.background is None
     plain = plain and task.measured is None and not blur.is_huge
     reports = task.loop.return_info or isinstance(given.start, list)
-    return plain and not reports and bool(given.gamma.values) and bool(given.rho.values)
+    sets_rho = bool(given.rho.values) or (blur.box is None and not blur.periods)
+    return plain and not reports and bool(given.gamma.values) and sets_rho
 
 
 def statistics(task: Task) -> Statistics:
@@ -157,11 +157,14 @@ def _data_penalty(task: Task, evidence: Evidence, rhos: list[Tensor]) -> Tensor 
     return factor * (evidence.tv_gamma / 0.001) ** power
 
 
-def _as_given(
-    task: Task, gammas: list[Tensor], rhos: list[Tensor], alphas: list[Tensor]
-) -> Parameters:
-    """With nothing automatic the units cancel, and serve only to keep the numbers moderate."""
-    image, blur, one = task.image, task.blur, like(1.0, task.image)
+def _as_given(task: Task, alphas: list[Tensor]) -> Parameters:
+    """With gamma given, the units cancel but in rho, and serve to keep the numbers moderate."""
+    image, blur, given, one = task.image, task.blur, task.given, like(1.0, task.image)
+    gammas, rhos = given.gamma.scaled(given.gamma.values), given.rho.values
+    if not rhos:
+        contrast = level_and_contrast(image, blur.ndim)[1]
+        rhos = [task.prior.rho(gamma / contrast, blur.ndim) for gamma in gammas]
+    rhos = given.rho.scaled(rhos)
     if task.extremes is not None:
         low, high = task.extremes
         if 1e-3 < high - low < 1e6 and abs(high + low) < 8 * (high - low):

@@ -243,7 +243,8 @@ def _restore(
 ) -> Any:
     loop.check()
     read = read_prior(prior)
-    options = replace(options, prior=prior if isinstance(prior, str) else read.name)
+    name = prior if isinstance(prior, str) else read.name
+    options = options if name == options.prior else replace(options, prior=name)
     if is_lazy(image):
         return restore_lazily(image, blur, read, options, loop, given, channel_axis)
     container, camera = unwrap(image, blur, channel_axis, options)

@@ -35,10 +35,13 @@ def read_start(start: Any, container: Container) -> Any:
 
 def with_parameters(task: Task, container: Container, start: Any, check: bool) -> Task:
     """With gamma, rho, the relaxation and the start as tensors that fit the solution."""
-    x, ndim, given, loop = blank(task.shape, task.image), task.blur.ndim, task.given, task.loop
+    ndim, given, loop = task.blur.ndim, task.given, task.loop
     schedules = {}
     for name in ("gamma", "rho", "relaxation"):
         schedule: Schedule = getattr(given, name)
+        if not schedule.values:
+            schedules[name] = schedule
+            continue
         entries, listed = _entries(name, schedule.values, task, container)
         loop = _with_count(loop, name, len(entries)) if listed else loop
         values = [container.beside(name, entry, task.shape) for entry in entries]
@@ -54,14 +57,14 @@ def with_parameters(task: Task, container: Container, start: Any, check: bool) -
                 "one for all."
             )
     if isinstance(start, Tensor):
-        if start.shape != x.shape:
+        if start.shape != task.shape:
             raise ValueError(
                 f"start has shape {tuple(start.shape)}, and the solution has {task.shape}. Give an "
                 "image of that shape, or the Info of an earlier call."
             )
         if check and readable(start) and not start.isfinite().all():
             raise ValueError("start holds NaN or infinity. Replace those values, as with 0.")
-        start = like(start, x)
+        start = like(start, task.image)
     return task._replace(loop=loop, given=given._replace(start=start, **schedules))
 
 
@@ -92,6 +95,8 @@ def _with_count(loop: LoopOptions, name: str, count: int) -> LoopOptions:
 
 
 def _fit(name: str, value: Any, task: Task, listed: bool) -> Tensor:
+    if not value.ndim:
+        return like(value, task.image).reshape([1] * len(task.shape))
     x = blank(task.shape, task.image)
     by_sample = listed and x.ndim > task.ndim and value.shape == x.shape[:1]
     if name == "gamma" and not by_sample:

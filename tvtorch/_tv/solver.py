@@ -82,7 +82,8 @@ def solve(task: Task) -> tuple[Tensor, Info | None]:
             sums[(slice(None), *own[:-ndim])] += light_sums(part, to_blurred(outcome.x), restored)
         return restored
 
-    recording = nullcontext() if needs_gradients(task) else torch.no_grad()
+    idle = torch.is_grad_enabled() and not needs_gradients(task)
+    recording = torch.no_grad() if idle else nullcontext()
     with recording, loop.bar(count * len(parts)) as tick:
         x, gain = blended(parts, solve_tile), None
         if sums is not None:

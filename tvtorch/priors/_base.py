@@ -72,8 +72,11 @@ class Prior:
 
     def rhos(self, gammas: Sequence[Tensor], evidence: Evidence, count: int) -> list[Tensor]:
         """One for each gamma, or for each of the first of ``count`` iterations."""
-        means = [gamma.mean(last(evidence.ndim), keepdim=True) for gamma in gammas]
-        return [(self.stiffness * mean).clamp(_LEAST_RHO, _MOST_RHO) for mean in means]
+        return [self.rho(gamma, evidence.ndim) for gamma in gammas]
+
+    def rho(self, gamma: Tensor, ndim: int) -> Tensor:
+        mean = gamma.mean(last(ndim), keepdim=True) if gamma.shape[-ndim:].numel() > 1 else gamma
+        return (self.stiffness * mean).clamp(_LEAST_RHO, _MOST_RHO)
 
     def terms(
         self, setting: Setting, gammas: Sequence[Tensor], rhos: Sequence[Tensor]

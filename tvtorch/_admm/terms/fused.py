@@ -35,7 +35,8 @@ class FusedVariation(TotalVariation):
 
     def _per_plane(self, threshold: Tensor) -> Tensor:
         rows = in_rows(threshold, self.planes.shape, len(self.planes.sides))
-        return rows.expand(self.planes.stack[0], *rows.shape[1:]).contiguous()
+        count = self.planes.stack[0]
+        return rows if len(rows) == count else rows.expand(count, *rows.shape[1:]).contiguous()
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
         planes, (q, old) = self.planes, state

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvtorch._backends.cpu import fidelity, fourier, products, rows, variation
+from tvtorch._backends.cpu import fidelity, fourier, moments, products, rows, variation
 from tvtorch._backends.cpu.excess import dot, scale_and_dot, subtract_laplacian
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
 from tvtorch._backends.cpu.threads import parallel
 from tvtorch.prox._taut_string import denoise_rows, room_for
 
-Workspace = dict[Any, Array]
+Workspace = dict[Any, Any]
 _denoise_rows = compiled(denoise_rows)
 
 
@@ -46,17 +46,18 @@ def solve(
 
     If ``anchored``, the offset is multiplied by the shift.
     """
-    transfers, rhos, shifts = arrays(otf, rho, shift)
-    shape = next(image.shape for image in (rhs, offset) if image is not None)
+    transfers, rhos, shifts = constants(work, otf, rho, shift)
+    first: Any = offset if rhs is None else rhs
+    shape = tuple(first.shape)
     absent = np.empty((0, *shape[1:]), rhos.dtype)
-    incoming, added, aimed = (
-        absent if image is None else arrays(image)[0]
-        for image in (None if is_blank(rhs) else rhs, offset, target)
-    )
-    known = transfers[:0] if data is None else arrays(data)[0]
+    incoming = absent if rhs is None or is_blank(rhs) else arrays(rhs)[0]
+    added = absent if offset is None else arrays(offset)[0]
+    aimed = absent if target is None else arrays(target)[0]
+    known = transfers[:0] if data is None else constants(work, data)[0]
     room = rows.spectrum_shape((shape[0] + len(aimed), *shape[1:]))
-    x, blurred = output(work, "x", absent, shape), output(work, "blurred", aimed)
-    spectra, excess = output(work, "spectra", absent, room), np.empty_like(absent)
+    x, spectra = output(work, "x", absent, shape), output(work, "spectra", absent, room)
+    blurred = output(work, "blurred", aimed) if len(aimed) else np.empty_like(absent)
+    excess = np.empty_like(absent)
     system = known, transfers, rhos, shifts
     fourier.solve(
         incoming, added, aimed, *system, x, blurred, spectra, shifts if anchored else None
@@ -98,6 +99,15 @@ def row_dots(a: Tensor, b: Tensor) -> Tensor:
     return torch.from_numpy(dots).view(a.shape[:-1])
 
 
+def level_and_contrast(image: Tensor, weights: Sequence[Tensor], *rule: float) -> list[Tensor]:
+    """Of ``(..., H, W)``, with its axes kept."""
+    values, down, across = arrays(image, *weights)
+    planes = values.reshape(-1, *values.shape[-2:])
+    out = np.empty((2, len(planes)), planes.dtype)
+    parallel(moments.level_and_contrast, len(planes), planes.size, planes, down, across, *rule, out)
+    return [torch.from_numpy(part) for part in out.reshape(2, *values.shape[:-2], 1, 1)]
+
+
 def room_like(tensor: Tensor) -> Tensor:
     """Memory that was used lately, where torch's own would often be fresh pages."""
     return torch.from_numpy(empty(tensor.shape, tensor[:0].numpy(force=True).dtype))
@@ -114,7 +124,8 @@ def variation_step(
     _stationary: bool,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = arrays(x, before[:, :, :1] if is_blank(before) else before, old, new, alpha)
+    inputs = arrays(x, before[:, :, :1] if is_blank(before) else before)
+    inputs += constants(work, old, new) + arrays(alpha)
     after = output(work, "field", inputs[1], before.shape)
     rhs = output(work, "divergence", inputs[0])
     planes, height, width = rhs.shape
@@ -187,6 +198,7 @@ def tv1d(rows: Tensor, weights: Tensor) -> Tensor:
 
 def warm_up(dtype: torch.dtype) -> None:
     image, field, number = _samples(dtype)
+    level_and_contrast(image, [image[0, 0]] * 2, 1.0, 1.0)
     otf, data = transfer(image, (16, 16)), spectrum(image)
     solve(image, image, image, data, otf, number, number, False, None)
     variation_step(image, field, image, image, number, (16, 16), True, False)
@@ -226,6 +238,16 @@ def is_blank(tensor: Tensor | None) -> bool:
 
 def arrays(*tensors: Tensor) -> list[Array]:
     return [tensor.contiguous().numpy(force=tensor.requires_grad) for tensor in tensors]
+
+
+def constants(work: Workspace | None, *tensors: Tensor) -> list[Array]:
+    """`arrays`, once for all iterations. The tensors are kept, so their identities stay theirs."""
+    if work is None:
+        return arrays(*tensors)
+    key = tuple(map(id, tensors))
+    if key not in work:
+        work[key] = arrays(*tensors), tensors
+    return work[key][0]
 
 
 def output(

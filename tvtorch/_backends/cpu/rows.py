@@ -38,7 +38,8 @@ def forward(
     weight: Array | None = None,
 ) -> None:
     """Transform ``gain planes + weight offset``. With no planes, a factor is 1 and an offset 0."""
-    factors = (np.empty(0, planes.dtype) if v is None else v for v in (gain, weight))
+    none = np.empty(0, planes.dtype)
+    factors = none if gain is None else gain, none if weight is None else weight
     _by_bands(_forward_rows, planes, *factors, planes[:0] if offset is None else offset, spectra)
 
 

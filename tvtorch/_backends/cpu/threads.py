@@ -28,7 +28,13 @@ from tvtorch._backends.cpu.runtime import Array, compiled, empty
 
 # Sharing costs about as much as working on this many pixels.
 _PIXELS_PER_THREAD = 16_000
-_forced = threading.local()
+
+
+class _Forced(threading.local):
+    threads = 0
+
+
+_forced = _Forced()
 
 
 def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int = 0) -> None:
@@ -37,13 +43,16 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     Arrays are contiguous. ``room`` is ``scratch`` zeros, typed as the first argument, which each
     thread has to itself.
     """
-    threads = max(min(torch.get_num_threads(), items, pixels // _PIXELS_PER_THREAD), 1)
-    threads = getattr(_forced, "threads", threads)
+    most = pixels // _PIXELS_PER_THREAD
+    threads = _forced.threads or (
+        min(torch.get_num_threads(), items, most) if most > 1 < items else 1
+    )
     buffers = _buffers(threading.get_ident(), threads, scratch, arguments[0].dtype)
     if threads > 1 and _team.openmp:
         _launch(_team.openmp, _address(kernel, (*arguments, buffers[0])), items, arguments, buffers)
         return
-    buffers.fill(0)
+    if scratch:
+        buffers.fill(0)
     if threads == 1:
         kernel(0, items, *arguments, buffers[0])
     else:
@@ -64,7 +73,7 @@ def always_shared() -> Iterator[None]:
     try:
         yield
     finally:
-        del _forced.threads
+        _forced.threads = 0
 
 
 @lru_cache(maxsize=32)

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.grid import GridBlur
-from tvtorch._photo.blind.search import WIDEST, Found, search, stays_sharp
+from tvtorch._photo.blind.search import WIDEST, Found, search
+from tvtorch._photo.blind.sharpness import has_sharp_subject, is_haze, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
 from tvtorch._photo.blind.turn import search_turn
 from tvtorch._photo.pyramid import grey
@@ -18,6 +19,7 @@ from tvtorch._tensors import full_precision, readable
 from tvtorch._warnings import warn
 
 SURE = 0.5
+SHARP_SUBJECT = "looks sharp already wherever it has most of its detail"
 _SMALLEST, _SMALLEST_FOR_TURN = 32, 200
 # By how much a turn must lower a pixel's improbability, and how far patches understate its gain.
 _LEAST_LEAD, _TURN_GAIN = 0.003, 0.07
@@ -25,6 +27,8 @@ _LEAST_LEAD, _TURN_GAIN = 0.003, 0.07
 _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 # The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.
 _PLAIN_GAIN, _EXACT = 0.4, 0.1
+# The most that a sharp photograph is thought to gain.
+_SHARP_GAIN = 0.3
 # The variance of a blur that a photograph may have and still count as sharp.
 _USUAL_SOFTNESS = 0.45
 # Clipped lamps fit no kernel well, so the network doubts even the right one. If both curves give
@@ -63,7 +67,9 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         )
     if _is_blank(shot):
         return unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
-    found, sharp, least = search(shot, size), stays_sharp(shot), 0.0
+    found, least = search(shot, size), 0.0
+    # Fine print does not leave a single pixel either, but the search finds its blur.
+    sharp = found.gain < _SHARP_GAIN and stays_sharp(shot)
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
         flat = shot._replace(curve=LINEAR)
@@ -77,6 +83,8 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
         return unblurred(shot, 0, "looks sharp already")
+    if is_haze(kernel) and has_sharp_subject(shot):
+        return unblurred(shot, 0, SHARP_SUBJECT)
     confidence, grid = max(_confidence(found), least), None
     if turns and min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN:
         turn = search_turn(shot, kernel, widest)

@@ -85,7 +85,7 @@ def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
 
     # The determinant is a mean over pixels and frequencies. Each pixel takes a few of the latter.
     forms = _forms(lags).expand(len(x), -1, -1, -1)
-    spectra = torch.cat([forms, power(lags.otf)], 1).flatten(2)[..., 1:]
+    spectra = torch.cat([forms, power(lags.otf).expand(len(x), -1, -1, -1)], 1).flatten(2)[..., 1:]
     groups = min(max(spectra.shape[-1] // _FREQUENCIES, 1), values.shape[-1])
     values, spectra = (
         v[..., : v.shape[-1] // groups * groups].unflatten(2, (-1, groups)).permute(0, 3, 1, 2)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.starts import flattened, oval
+from tvtorch._photo.blind.starts import flattened, oval, streak
 from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import telling_regions
@@ -19,6 +19,8 @@ from tvtorch._photo.shot import Shot
 WIDEST = 121
 # Below this regret the first search is right, and no fresh starts are made.
 _CLEAR = 0.1
+# Above this regret a straight motion is looked for too. One that is plain to see has this gain.
+_DOUBTFUL, _PLAIN_GAIN = 0.3, 0.5
 # The coarsest level has at least so many pixels each way, and a blur of at most so many.
 _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 # About how many pixels a step works on: at the end of a race, and in all regions of a finer level.
@@ -46,17 +48,6 @@ class _Rival(NamedTuple):
     regret: float
 
 
-def stays_sharp(shot: Shot) -> bool:
-    """Whether the steps do not leave a single pixel. A wide blur shows only at a coarse level."""
-    scales = [RATIO**level for level in (6, 3) if RATIO**level * min(shot.image.shape[-2:]) > 64]
-    for scale in [*scales, 1]:
-        regions = telling_regions(reduced(shot, scale), 192, _RACE_PIXELS)
-        step = Level(regions, scale, round(13 / scale)).advanced(shot.image.new_ones(1, 1, 1, 1), 3)
-        if step.kernel.max() < (0.85 if scale == 1 else 0.6):
-            return False
-    return True
-
-
 def search(shot: Shot, size: int | None) -> Found:
     side = min(shot.image.shape[-2:])
     widest = min(size or WIDEST, side // 2)
@@ -72,6 +63,10 @@ def search(shot: Shot, size: int | None) -> Found:
         level = Level(telling_regions(reduced(shot, scale), length, _REGION_PIXELS), scale, widest)
         kernel = level.advanced(kernel, _FINE_STEPS).kernel
     step = level.settled(kernel, _LAST_STEPS)
+    line = streak(level.shot.image, widest) if step.regret > _DOUBTFUL else None
+    if line is not None:
+        # Small print misleads the network, and shows a straight motion more plainly than any scene.
+        return Found(line, _DOUBTFUL, _PLAIN_GAIN)
     return Found(step.kernel, float(step.regret), float(step.idle_regret - step.regret))
 
 

@@ -10,8 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tvtorch._operators.spectra import around_origin, power
 from tvtorch._photo.blind.support import covariance, normalized, offsets
 from tvtorch._tensors import like
+from tvtorch.kernels import motion
+
+# A straight motion's dip is 1 deep in all. No sharp scene has one of this depth.
+_PLAIN_DIP = 0.4
 
 
 def oval(kernel: Tensor) -> Tensor:
@@ -26,3 +31,25 @@ def oval(kernel: Tensor) -> Tensor:
 def flattened(kernel: Tensor) -> Tensor:
     """Its faint parts count as much as its bright ones."""
     return normalized(F.hardtanh(kernel / kernel.max() - 0.01, 0, 0.15))
+
+
+def streak(image: Tensor, widest: int) -> Tensor | None:
+    """The even, straight motion whose zeros the spectra of ``(N, 1, H, W)`` plainly show, if any.
+
+    Those zeros repeat, so the transform of the spectrum's logarithm dips at the motion's length.
+    """
+    side = min(*image.shape[-2:], max(2 * widest, 64))
+    windows = image.unfold(2, side, side // 2).unfold(3, side, side // 2).reshape(-1, side, side)
+    taper = like(torch.hann_window(side), image)
+    windows = (windows - windows.mean((1, 2), keepdim=True)) * taper[:, None] * taper
+    logs = (power(torch.fft.rfft2(windows)).mean(0) + 1e-12).log()
+    taps = min(2 * widest + 1, side - 1) | 1
+    cepstrum = around_origin(torch.fft.irfft2(logs, (side, side)), (taps, taps)).cpu()
+    places = offsets((taps, taps)).to(cepstrum)
+    dips = (-cepstrum.flatten() * (places.norm(dim=1) > 3.5)).clamp_min(0)
+    dips = dips * ((places - places[dips.argmax()]).abs().amax(1) <= 1)
+    if dips.sum() < _PLAIN_DIP:
+        return None
+    down, across = (dips.square() @ places / dips.square().sum()).tolist()
+    kernel = motion(math.hypot(down, across), math.degrees(math.atan2(-down, across)))
+    return like(kernel, image)[None, None]
