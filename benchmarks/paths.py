@@ -74,16 +74,23 @@ def variant() -> list[list[object]]:
 
 
 def training() -> list[list[object]]:
-    def step(y: torch.Tensor, kernel: torch.Tensor, **more: object) -> Job:
-        layer = tvtorch.TVDeconv(kernel, iterations=10, ndim=kernel.ndim, **more)
+    def step(y: torch.Tensor, blur: object = None, **more: object) -> Job:
+        layer = tvtorch.ADMM(shake(13) if blur is None else blur, iterations=10, **more)
         return lambda: layer(y).square().mean().backward()
 
-    images = partial(step, torch.rand(8, 3, 128, 128), shake(13))
-    volume = step(torch.rand(44, 84, 84), kernels.gaussian((2, 1.5, 1.5), 13))
-    return [
-        ["A training step that learns the kernel", over(images(learn=("gamma", "blur")), images())],
-        ["A training step on a volume", over(volume, images())],
-    ]
+    images = partial(step, torch.rand(8, 3, 128, 128) + 0.1)
+    jobs = {
+        "that learns the kernel": images(learn=("gamma", "blur")),
+        "on a volume": step(torch.rand(44, 84, 84), kernels.gaussian((2, 1.5, 1.5), 13), ndim=3),
+        "with photon noise and bounds": images(noise="poisson", bounds=(0, None)),
+        "with impulse noise": images(noise="impulse"),
+        "with colour TV": images(tv="color"),
+        "with the Hessian": images(prior="hessian"),
+        "with the 1-norm": images(prior="sparse"),
+        "with eight filters": images(prior=tvtorch.priors.Filters(8, 3)),
+        "with a `GridBlur`": images(tvtorch.GridBlur(shake(13).expand(2, 2, -1, -1))),
+    }
+    return [[f"A training step {name}", over(job, images())] for name, job in jobs.items()]
 
 
 @torch.no_grad()

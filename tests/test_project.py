@@ -27,6 +27,7 @@ LEVELS = [
     {"_backends"},
     {"_operators", "prox", "kernels"},
     {"_processes", "_compat"},
+    {"_memory"},
     {"_tensors", "_files", "_names", "_types", "_warnings"},
 ]
 

@@ -43,11 +43,13 @@ def test_each_file_takes_its_way(name, flags, solve):
 def test_no_kernel_is_needed_and_the_estimate_can_be_used_again():
     sharp, y = shoot(camera(200), shake(13))
     io.write_image("shaken.png", 255 * y, dtype=np.uint8)
-    assert run("deblur shaken.png -o out.png --save-kernel found.csv") == 0
+    assert run("deblur shaken.png -o out.png --save-kernel found.csv --save-blur found.npy") == 0
     assert aligned_psnr(load("out.png") / 255, sharp) > psnr(y, sharp) + 2
     assert (
         run("deblur shaken.png -o again.png --kernel found.csv --encoding srgb --method net") == 0
     )
+    assert run("deblur shaken.png -o same.png --blur found.npy") == 0
+    close(load("same.png"), load("out.png"), 1)
     # A kernel that is given is trusted a little more.
     assert psnr(load("again.png") / 255, load("out.png") / 255) > 40
 

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 import torch
 from references import aligned_psnr, astronaut, camera, close, psnr, shake, shoot
-from scipy import ndimage
 from skimage import data
 
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
-from tvtorch._photo.blind import cells, estimate
+from tvtorch._photo.blind import estimate
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
@@ -86,19 +85,6 @@ def test_a_large_photograph_is_estimated_where_its_edges_are():
     assert region.diff(dim=1).abs().mean() > 0.7 * y[380:580, 560:760].diff(dim=0).abs().mean()
 
 
-def test_a_turning_camera_gets_a_grid():
-    angles = [[30, -30], [-30, 30]]
-    grid = torch.stack(
-        [torch.stack([kernels.motion(13, angle) for angle in row]) for row in angles]
-    )
-    sharp = astronaut(440)[1]
-    y = tvtorch.GridBlur(grid)(sharp) + 0.004 * torch.randn(sharp.shape)
-    x, info = deblur(y, encoding="linear", method="tv", return_info=True)
-    assert isinstance(info.grids[0], tvtorch.GridBlur)
-    even = deblur(y, info.kernel, encoding="linear", method="tv")
-    assert aligned_psnr(x, sharp) > aligned_psnr(even, sharp)
-
-
 def test_training_moves_every_part_of_the_estimator(tmp_path, monkeypatch):
     monkeypatch.setattr(estimator, "_POOL", 1)
     network = estimator.KernelNet(width=16)
@@ -107,17 +93,6 @@ def test_training_moves_every_part_of_the_estimator(tmp_path, monkeypatch):
         assert np.isfinite(list(figures.values())).all()
     assert not any(map(torch.equal, first, network.parameters()))
     assert (tmp_path / "net").exists()
-
-
-def test_a_grid_shows_the_scene_at_the_cameras_mean_angle():
-    """Each cell's path is a pause at its middle and a fainter stop, which a turn has displaced."""
-    places = torch.cartesian_prod(*[torch.tensor([-1.0, 0, 1])] * 2)
-    paths = torch.zeros(9, 1, 15, 15)
-    for path, (down, across) in zip(paths, places.long().tolist(), strict=True):
-        path[0, 7, 7] += 0.75
-        path[0, 7 - 4 * across, 7 + 4 * down] += 0.25
-    for path in cells._upright(paths, places):
-        close(ndimage.center_of_mass(path[0].numpy()), [path.shape[-1] // 2] * 2, 1e-4)
 
 
 def test_grey_is_restored_alike_in_one_channel_and_in_three():

@@ -5,6 +5,8 @@ import importlib.metadata
 import platform
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +16,16 @@ from tvtorch._backends import choice
 
 _PACKAGES = ("torch", "torchvision", "triton", "numba", "numpy", "scipy")
 _TOLERANCE = 2e-3
+# The work, and the same with no compiler.
+Job = tuple[Callable[[], Tensor], Callable[[], Tensor]]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="check only this one, such as cuda:0")
     parser.add_argument("--side", type=int, default=256, help="of the images (default: 256)")
+    parser.add_argument(
+        "--compile", action="store_true", help="train under torch.compile, which takes minutes"
+    )
 
 
 def run(options: argparse.Namespace) -> int:
@@ -29,10 +36,12 @@ def run(options: argparse.Namespace) -> int:
     sound = True
     for device in [torch.device(options.device)] if options.device else _devices():
         print(f"\n{device}: {_name(device)}, by {_path(device)}")
-        for name, work in _jobs(device, options.side).items():
+        for name, (work, reference) in _jobs(device, options.side, options.compile).items():
+            if options.compile:
+                torch.compiler.reset()  # Layers share their code, whose recompiles are limited.
             result, seconds = _timed(work)
             with choice.plain():
-                expected, plain = _timed(work)
+                expected, plain = _timed(reference)
             error = float((result - expected).norm() / expected.norm())
             sound = sound and error <= _TOLERANCE
             print(
@@ -71,21 +80,41 @@ def _path(device: torch.device) -> str:
     return "plain PyTorch" if image.is_cpu else "plain PyTorch, with the lean backward"
 
 
-def _jobs(device: torch.device, side: int) -> dict[str, Callable[[], Tensor]]:
+def _jobs(device: torch.device, side: int, compiled: bool) -> dict[str, Job]:
     generator = torch.Generator().manual_seed(0)
     photos = torch.rand(4, 3, side, side, generator=generator).to(device)
     stack = torch.rand(side // 8 + 1, side // 2, side // 2, generator=generator).to(device)
     kernel, psf = tvtorch.kernels.motion(9, 30), tvtorch.kernels.gaussian(1.0, ndim=3)
-    layer = tvtorch.TVDeconv(kernel, gamma=0.01, iterations=10).to(device)
+    grid = tvtorch.GridBlur(torch.stack([kernel, kernel.T])[None])
 
-    def gradients() -> Tensor:
-        loss = layer(photos).square().mean()
-        return torch.stack(torch.autograd.grad(loss, list(layer.parameters())))
+    def training(blur: Any = kernel, images: Tensor = photos[:2], **options: Any) -> Job:
+        layer = tvtorch.ADMM(blur, iterations=5, **options).to(device)
+        whole = torch.compile(layer, fullgraph=True) if compiled else layer
+
+        def gradients(run: Any) -> Tensor:
+            loss = run(images).square().mean()
+            return torch.cat(
+                [g.flatten() for g in torch.autograd.grad(loss, [*layer.parameters()])]
+            )
+
+        return partial(gradients, whole), partial(gradients, layer)
+
+    def inference(image: Tensor, blur: Tensor, **options: Any) -> Job:
+        work = partial(tvtorch.deconvolve, image, blur, gamma=0.01, **options)
+        return work, work
 
     return {
-        "inference": lambda: tvtorch.deconvolve(photos, kernel, gamma=0.01, iterations=20),
-        "training": gradients,
-        "a volume": lambda: tvtorch.deconvolve(stack, psf, ndim=3, gamma=0.01, iterations=10),
+        "inference": inference(photos, kernel, iterations=20),
+        "a volume": inference(stack, psf, ndim=3, iterations=10),
+        "training": training(),
+        "training, photon noise and bounds": training(noise="poisson", bounds=(0, None)),
+        "training, impulse noise": training(noise="impulse"),
+        "training, colour TV": training(tv="color"),
+        "training, the Hessian": training(prior="hessian"),
+        "training, the 1-norm": training(prior="sparse"),
+        "training, filters": training(prior=tvtorch.priors.Filters()),
+        "training, a mosaic": training(tvtorch.Mosaic() @ kernel, photos[:2, :1]),
+        "training, a grid": training(grid),
     }
 
 

@@ -97,6 +97,8 @@ def adjoint_of(operator: Map, example: Tensor) -> Map:
         return lambda y: _within(operator.adjoint(y), example.shape)
     if hasattr(operator, "adjoint"):
         return operator.adjoint
+    if torch.compiler.is_dynamo_compiling():
+        return lambda y: torch.func.vjp(operator, torch.zeros_like(example))[1](y)[0]
     with torch.inference_mode(False), torch.enable_grad():
         x = torch.zeros(example.shape, dtype=example.dtype, device=example.device)
         try:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +13,6 @@ from tvtorch._operators.frame import Frame
 from tvtorch._operators.patches import Patches, Tents
 from tvtorch._operators.spectra import fast_length, power, transfer
 from tvtorch._tensors import like
-
-if TYPE_CHECKING:
-    from tvtorch._inputs.tiles import Tile
 
 # So many kernels along each side stand for all.
 _SAMPLES = 4
@@ -88,8 +85,8 @@ class KernelField(NamedTuple):
             firsts.append(first + low * pitch - span[0])
         return KernelField(kernels, tuple(firsts), self.pitch)
 
-    def cut(self, tile: "Tile") -> "KernelField":
-        """For a tile of ``(B, C, H, W)``."""
+    def cut(self, tile: Any) -> "KernelField":
+        """For a `Tile` of ``(B, C, H, W)``."""
         exact, window = self.exact, tile.window(2)
         field = self._replace(
             kernels=tile.cut(self.kernels.flatten(3), 1).unflatten(3, self.kernels.shape[3:])

@@ -13,7 +13,7 @@ from tvtorch._tensors import divide, like
 
 # The share of a response that may fall outside its kernel.
 _LOST = 0.002
-_TILES_PER_SIDE = 8
+_MOST_SAMPLES = 24  # Along a side.
 
 
 def field_of(operator: Map, photograph: Photograph) -> KernelField:
@@ -43,8 +43,8 @@ def _local_kernels(operator: Map, image: Tensor) -> Tensor:
     """``(rows, columns, ..., h, w)`` for a ``(..., H, W)`` image."""
     sides = image.shape[-2:]
     reach = _reach(operator, image)
-    side = max(math.ceil(max(sides) / _TILES_PER_SIDE), 48, 7 * reach)
-    counts = [math.ceil(n / side) for n in sides]
+    side = max(math.ceil(max(sides) / _MOST_SAMPLES), 16, 2 * reach + 2)
+    counts = [max(n // side, 1) for n in sides]
     rows, columns = (
         [n * (2 * i + 1) // (2 * count) for i in range(count)]
         for n, count in zip(sides, counts, strict=True)

@@ -1,0 +1,118 @@
+"""A camera that turns, and scenes that no one blur explains."""
+
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from references import aligned_psnr, astronaut, camera, close, psnr, rand, shake
+from torchvision.transforms.functional import pil_to_tensor
+
+import tvtorch
+from tvtorch import GridBlur, deblur, kernels
+from tvtorch._operators.field import KernelField
+from tvtorch._operators.frame import Frame
+from tvtorch._photo.blind.path import DEGREE, Paths, Places
+
+TIMES = torch.linspace(-1, 1, 40)[:, None]
+
+
+def turned(sharp, roll):
+    path = TIMES * torch.tensor([0.004, 0.01, roll]) + (TIMES**2 - 1 / 3) * torch.tensor(
+        [0.01, 0, 0]
+    )
+    blur = GridBlur.shake(path, sharp.shape[-2:], 300)
+    return blur, (blur(sharp) + 0.003 * torch.randn(sharp.shape)).clamp(0, 1)
+
+
+def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
+    sharp = astronaut(288)[1]
+    y = turned(sharp, 0.035)[1]
+    x, info = deblur(y, encoding="linear", method="tv", return_info=True)
+    assert info.grids[0] is info.blur
+    even = deblur(y, info.kernel, encoding="linear", method="tv")
+    assert aligned_psnr(x, sharp) > max(aligned_psnr(even, sharp) + 1, psnr(y, sharp) + 3)
+    close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
+
+
+@pytest.mark.parametrize("method", ["tv", "net"])
+def test_a_known_turn_is_solved_as_a_grid_in_tiles_and_as_a_function(method):
+    sharp = astronaut(128)[1]
+    blur, y = turned(sharp, 0.06)
+    options = {"encoding": "linear", "method": method}
+    x = deblur(y, blur, **options)
+    assert psnr(x, sharp) > psnr(y, sharp) + 6
+    assert psnr(deblur(y, blur, tile=64, **options), sharp) > psnr(x, sharp) - 0.5
+    assert psnr(deblur(y, blur.forward, **options), sharp) > psnr(x, sharp) - 2
+
+
+def test_a_field_is_its_grid_when_cut_and_when_mirrored():
+    x, grid = rand(1, 1, 40, 52), GridBlur(rand(4, 5, 5, 7))
+    field = KernelField.on_cells(grid.kernels[None, None], (40, 52))
+
+    def blurred(field, x):
+        frame = Frame.padded(tuple(x.shape[-2:]), field.taps, unknown=True)
+        return frame.crop(field.patches(frame)(frame.embed(x, "reflect")))
+
+    close(blurred(field, x), grid(x), 1e-12)
+    close(blurred(field.mirrored((40, 52)), x.flip(-2, -1).mT).mT.flip(-2, -1), grid(x), 1e-12)
+    part = blurred(field.within([range(11, 33), range(20, 52)]), x[..., 11:33, 20:])
+    close(part[..., 2:-2, 3:], grid(x)[..., 13:31, 23:], 1e-12)
+
+
+def test_a_paths_kernels_spread_as_those_of_true_rotations():
+    """The corner is 250 pixels away, and the focal length is 400."""
+    turn, values = torch.tensor([0.008, -0.012, 0.02]), torch.zeros(1, 3 * DEGREE + 2)
+    true = GridBlur.shake(TIMES * turn, (300, 400), 400).kernels
+    values[0, :3] = turn * torch.tensor([400, -400, -250]) * TIMES.std(correction=0)
+    values[0, -2:] = torch.tensor([(250 / 400) ** 2, 0.05])
+    centre = torch.tensor([[(0.5 / true.shape[0] - 0.5) * 300, (0.5 - 0.5 / true.shape[1]) * 400]])
+    own = Paths(values).kernels(Places(centre / 250))[0, 0]
+
+    def spread(kernel):
+        places = torch.cartesian_prod(*map(torch.arange, kernel.shape)).float()
+        return places.T.cov(correction=0, aweights=kernel.flatten())
+
+    close(spread(own), spread(true[0, -1]), 0.3, 0.03)
+
+
+def test_a_paths_slopes_are_finite_differences():
+    values, step = rand(2, 3 * DEGREE + 2), 1e-6 * rand(2, 3 * DEGREE + 2)
+    where = Places(rand(3, 2) - 0.5, 0.7), (rand(5), rand(4))
+    slopes = Paths(values).slopes(*where)[1]
+    change = Paths(values + step).spectra(*where) - Paths(values - step).spectra(*where)
+    expected = (slopes * step[:, None, :, None, None]).sum(2)
+    close(torch.view_as_real(change / 2), torch.view_as_real(expected), 1e-11)
+
+
+def test_a_sharp_subject_stays_while_the_rest_is_restored():
+    sharp, subject = camera(224), (slice(140, 200), slice(20, 90))
+    y = tvtorch.Convolution(shake(13), "reflect")(sharp) * 0.9
+    y[subject] = 0.9 * astronaut(224)[1][20:80, 70:140]
+    y = y + 0.003 * torch.randn(y.shape)
+    x = deblur(y, shake(13), encoding="linear")
+    assert psnr(x[subject], y[subject]) > 40
+    assert psnr(x[:110], 0.9 * sharp[:110]) > psnr(y[:110], 0.9 * sharp[:110]) + 5
+
+
+@pytest.mark.filterwarnings("ignore:The photograph")
+def test_a_sharp_subject_on_a_soft_background_is_left_alone():
+    y = 0.8 * tvtorch.Convolution(kernels.gaussian(4.0), "reflect")(astronaut(192)[1])
+    y[130:180, 60:130] = 0.8 * camera(256)[50:100, 90:160]
+    y = y + 0.002 * torch.randn(y.shape)
+    assert psnr(deblur(y)[130:180, 60:130], y[130:180, 60:130]) > 40
+
+
+@pytest.mark.parametrize(
+    ("size", "zoom", "length", "angle"), [(12, 1, 7, 30), (14, 1, 5, 0), (11, 4, 9, 0)]
+)
+def test_print_under_a_short_motion_is_restored(size, zoom, length, angle):
+    page, words = (
+        Image.new("L", (192 // zoom,) * 2, 240),
+        "seven quick foxes jump over 19 lazy dogs ",
+    )
+    for row in range(0, page.height, size + 4):
+        text = (2 * words)[row % 23 :]
+        ImageDraw.Draw(page).text((2, row), text, font=ImageFont.load_default(size), fill=25)
+    sharp = pil_to_tensor(page.resize((192, 192), Image.Resampling.NEAREST))[0] / 255
+    y = tvtorch.Convolution(kernels.motion(length, angle), "reflect")(sharp)
+    y = y + 0.004 * torch.randn(y.shape)
+    assert aligned_psnr(deblur(y, encoding="linear"), sharp) > psnr(y, sharp) + 2
