@@ -110,7 +110,7 @@ def readable(tensor: Tensor) -> bool:
 
 def may_probe(tensor: Tensor, checking: bool) -> bool:
     """Whether to read values: in a function that checks them anyway, or where no device waits."""
-    return readable(tensor) and (checking or tensor.device.type == "cpu")
+    return readable(tensor) and (checking or tensor.is_cpu)
 
 
 def is_capturing(tensor: Tensor) -> bool:

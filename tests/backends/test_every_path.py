@@ -10,7 +10,7 @@ import tvtorch
 from tvtorch import ADMM, GridBlur, KroneckerBlur, Mosaic, Stack, Subsample, kernels
 from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
-from tvtorch._backends.cpu import variant_calls
+from tvtorch._backends.cpu import grid_calls
 from tvtorch._operators.bands import Bands
 from tvtorch._operators.patches import Patches
 from tvtorch.priors import Filters
@@ -120,7 +120,7 @@ def test_gradients_of_maps_and_weights(options):
 
 @pytest.mark.parametrize("boundary", ["reflect", "zero", "periodic"])
 @pytest.mark.parametrize(("shape", "taps"), [((37, 50), (3, 4, 6, 9)), ((20, 9), (5, 2, 23, 4))])
-@pytest.mark.parametrize("product", [variant_calls.SparseProduct, variant_calls.PatchProduct])
+@pytest.mark.parametrize("product", [grid_calls.SparseProduct, grid_calls.PatchProduct])
 @pytest.mark.filterwarnings("ignore:The kernel")
 def test_both_products_of_a_grid(product, shape, taps, boundary):
     x, values = rand(2, *shape), rand(*taps)

@@ -35,8 +35,8 @@ DIAGONAL: Group = "tvtorch._backends.cpu.diagonal_calls", "warm_up"
 CHANGE: Group = "tvtorch._backends.cpu.change", "warm_up"
 VOLUMES: Group = "tvtorch._backends.cpu.volume_calls", "warm_up"
 VOLUME_GRADIENTS: Group = VOLUMES[0], "warm_up_gradients"
-BANDS: Group = "tvtorch._backends.cpu.variant_calls", "warm_up_bands"
-PATCHES: Group = BANDS[0], "warm_up_patches"
+BANDS: Group = "tvtorch._backends.cpu.band_calls", "warm_up"
+PATCHES: Group = "tvtorch._backends.cpu.grid_calls", "warm_up"
 _TRITON: Group = "tvtorch._backends.cuda.calls", ""
 
 _plain: list[bool] = []

@@ -62,7 +62,7 @@ class KernelField(NamedTuple):
         )
         return self.kernels[:, :, rows, columns].flatten(2, 3)
 
-    def power(self, shape: Sequence[int]) -> Tensor:
+    def power(self, shape: tuple[int, ...]) -> Tensor:
         """The mean of ``|K|²`` on a frame."""
         return power(transfer(self.samples(), shape)).mean(2)
 

@@ -1,5 +1,7 @@
 """The parts of a large shot that tell most about its kernel."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -42,7 +44,7 @@ def telling_windows(shot: Shot, side: int, pixels: int) -> list[Window]:
 
 
 def cropped(shot: Shot, window: Window) -> Shot:
-    part = (..., *(slice(span.start, span.stop) for span in window))
+    part: Any = (..., *(slice(span.start, span.stop) for span in window))
     return shot.map(lambda value: value[part] if value.shape[-2:].numel() > 1 else value)
 
 

@@ -70,7 +70,7 @@ def _excess(shot: Shot, field: KernelField) -> Tensor:
     cost = (y - blurred - coarse).square() / (1 + _FINE_ERROR * fine)
     cost += coarse.square() / (1 + _COARSE_ERROR * slopes)
 
-    shape = [fast_length(side + 32) for side in field.taps]
+    shape = tuple(fast_length(side + 32) for side in field.taps)
     spectrum = 1 / laplacian(y, shape, (1, 1)).flatten()[1:]
     passed = power(transfer(field.samples(), shape)).flatten(-2)[..., 1:] * spectrum
     cost += _determinant(_squared_slopes(x), passed.flatten(1)) - _determinant(

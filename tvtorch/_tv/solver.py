@@ -155,6 +155,8 @@ def tiles_of(task: Task, margin: int = 16) -> list[Tile]:
                 f"{task.shape}. Give the Info of a call with the same sizes and options."
             )
         return [Tile(tuple(map(Span._make, spans)), task.shape) for _, spans, _ in start]
+    if size is None and len(task.shape) == task.ndim:
+        return [Tile(tuple([Span(0, side, (0, side)) for side in task.shape]), task.shape)]
     recorded = torch.is_grad_enabled() or torch.compiler.is_compiling() or transformed()
     cached = task.image.device.type == "cpu" and not (blur.is_operator or recorded)
     # A user's prior gets the whole batch, which it may have a condition for.

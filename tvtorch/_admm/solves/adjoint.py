@@ -83,6 +83,7 @@ class _Solve(torch.autograd.Function):
         if grad_blurred is not None and grad_misfit is not None:
             grad_blurred = grad_blurred - grad_misfit
         adjoint = form._replace(anchored=False, absorbed=False)
+        pulled: Any
         g, pulled = recorded(adjoint, None, rho, shift, (otf, laplacian))(
             None, grad_x, grad_blurred
         )
@@ -118,14 +119,14 @@ class _Solve(torch.autograd.Function):
         return None, *(grad if on else None for grad, on in zip(grads, needed[1:], strict=True))
 
 
-def _dot(a: Tensor, b: Tensor, ndim: int) -> Tensor:
+def _dot(a: Any, b: Tensor, ndim: int) -> Tensor:
     """For each image, with its axes kept."""
     if torch.is_grad_enabled() or not choice.fused(a, choice.GRADIENTS):
         return (a * b).sum(last(ndim), keepdim=True)
     return choice.kernels().row_dots(a, b.expand(a.shape))[..., None].sum(last(ndim), keepdim=True)
 
 
-def _into_room(operation: Any, image: Tensor, other: Tensor) -> Tensor:
+def _into_room(operation: Any, image: Tensor, other: Any) -> Tensor:
     room = None if torch.is_grad_enabled() else choice.kernels().room_like(image)
     return operation(image, other, out=room)
 

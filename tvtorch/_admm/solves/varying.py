@@ -22,6 +22,7 @@ class VaryingSolves:
         self.fineness = laplacian(x, x.shape[-2:], (1, 1))
 
     def __call__(self, rho: Tensor, steps: int) -> Solve:
+        assert self.blur.power is not None
         gains = 1 / (self.blur.power + rho * self.fineness)
 
         def solve(rhs_parts: Sequence[Tensor], _: Tensor) -> tuple[Tensor, Sequence[Tensor]]:

@@ -124,7 +124,9 @@ def variation_step(
     _stationary: bool,
     work: Workspace | None = None,
 ) -> tuple[Tensor, Tensor]:
-    inputs = arrays(x, before[:, :, :1] if is_blank(before) else before)
+    inputs = arrays(x)
+    row = 2, len(inputs[0]), 1, inputs[0].shape[2]
+    inputs += [np.zeros(row, inputs[0].dtype)] if is_blank(before) else arrays(before)
     inputs += constants(work, old, new) + arrays(alpha)
     after = output(work, "field", inputs[1], before.shape)
     rhs = output(work, "divergence", inputs[0])
@@ -233,7 +235,7 @@ def is_blank(tensor: Tensor | None) -> bool:
     """Whether it is one 0, broadcast, as a first iteration's state and rhs are."""
     if tensor is None or tensor.stride(-1) or tensor.untyped_storage().nbytes() != tensor.itemsize:
         return False
-    return not tensor.numpy(force=True).item(0)
+    return not tensor.numpy(force=tensor.requires_grad).item(0)
 
 
 def arrays(*tensors: Tensor) -> list[Array]:

@@ -101,7 +101,9 @@ class Stencils:
         *given, weights = arrays(*tensors)
         (images, *_), x, after, old, new, alpha = given[0].shape, given[2], *given[4:]
         slots = sum(map(len, self.bands))
-        shapes = [(v.shape[1], slots if v.shape[2] == 1 else v.shape[2], 2) for v in (old, new)]
+        shapes: list[tuple[int, ...]] = [
+            (v.shape[1], slots if v.shape[2] == 1 else v.shape[2], 2) for v in (old, new)
+        ]
         shapes = [(*shape, self.padded) for shape in (*shapes, (slots,))]
         shapes.append((slots, len(weights) * (len(x) > 0), LANES))
         grads = [_zeros(given[0]), output(None, "", after)]

@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, step: Step, kernels: Tensor, places: Places, free: bool = True) -> "Evidence":
         """Kernels that were ``free`` to move are taken about their centres of mass."""
-        shape = [fast_length(side + 2) for side in kernels.shape[-2:]]
+        shape = tuple(fast_length(side + 2) for side in kernels.shape[-2:])
         down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
         down, across = (2 * math.pi * like(cycles, kernels) for cycles in (down, across))
         centres = (kernels.flatten(1) @ like(offsets(kernels.shape[-2:]), kernels))[..., None, None]

@@ -1,11 +1,10 @@
-"""The maps of variant blur on the CPU's kernels. Each result is a new tensor."""
+"""A grid of kernels on the CPU, by FFT or tap by tap. Each result is a new tensor."""
 
 import math
 from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._backends.cpu import fourier, products, rows, sparse, variant
@@ -13,7 +12,6 @@ from tvtorch._backends.cpu.calls import arrays
 from tvtorch._backends.cpu.runtime import Array, empty
 from tvtorch._backends.cpu.simd import LANES
 from tvtorch._backends.cpu.threads import parallel
-from tvtorch._operators.bands import Bands
 from tvtorch._operators.boundary import source
 from tvtorch._operators.grid import GridBlur
 from tvtorch._operators.patches import Patches, Tents
@@ -23,26 +21,6 @@ from tvtorch._tensors import like
 _PIXELS_AT_ONCE = 400_000
 # The FFT of a patch takes as long as so many taps on each of its pixels.
 _TAPS_OF_FFT = 50
-
-
-class BandProduct:
-    def __init__(self, bands: Bands) -> None:
-        down, across, group = bands.down, bands.across, variant.ROWS
-        down = F.pad(down, (0, group, 0, -len(down) % group)).view(
-            -1, group * (down.shape[1] + group)
-        )
-        # Read back one place shorter, each row slides one place to the right.
-        down = down[:, :-group].unflatten(1, (group, -1)).mT
-        across = torch.cat([across[: (len(across) - 1) // LANES * LANES], across[-LANES:]])
-        self.down, self.across = arrays(down, across.view(-1, LANES, across.shape[1]).mT)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        (planes,), (height, width) = arrays(x.reshape(-1, *x.shape[-2:])), x.shape[-2:]
-        out = empty((len(planes), len(self.down) * variant.ROWS, width), planes.dtype)
-        arguments = planes, self.down, self.across, out
-        room = variant.ROWS * (width + self.across.shape[1])
-        parallel(variant.banded, len(planes) * len(self.down), out.size, *arguments, scratch=room)
-        return torch.from_numpy(out)[:, :height].reshape(x.shape)
 
 
 def grid_product(patches: Patches) -> "PatchProduct | SparseProduct":
@@ -72,13 +50,12 @@ class SparseProduct:
             torch.arange(n)[None] - (k - 1) // 2
             for n, k in zip(self.padded, self.taps, strict=True)
         )
-        whole = (
+        tall, wide = (
             Tents(n, at[:, 0], at, like(1.0, patches.kernels).expand(at.shape))
             for n, at in zip(self.image, places, strict=True)
         )
-        self.margin = _tables(
-            Patches(patches.kernels, *whole, patches.boundary), patches.boundary, False
-        )
+        whole = Patches(patches.kernels, tall, wide, patches.boundary)
+        self.margin = _tables(whole, patches.boundary, False)
 
     def __call__(self, x: Tensor) -> Tensor:
         (planes,) = arrays(x.reshape(-1, *self.image))
@@ -172,12 +149,7 @@ def _tables(patches: Patches, boundary: str, weighted: bool) -> list[Array]:
     return [lines, columns, runs, down, across]
 
 
-def warm_up_bands(dtype: torch.dtype) -> None:
-    image = torch.ones(16, 16, dtype=dtype, device="cpu")
-    BandProduct(Bands(image[:, :3], image[:, :3]))(image)
-
-
-def warm_up_patches(dtype: torch.dtype) -> None:
+def warm_up(dtype: torch.dtype) -> None:
     image = torch.ones(16, 16, dtype=dtype, device="cpu")
     patches = GridBlur(image[None, None, :3, :3])._patches(image)
     for product in (PatchProduct(patches), SparseProduct(patches)):
