@@ -19,7 +19,8 @@ from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import divide, like
 
-_ROUNDS, _TILE = (15, 15, 15), 1024
+# The iterations in each of three rounds. A blur that varies converges more slowly.
+_ITERATIONS, _ITERATIONS_IF_VARYING, _TILE = 15, 30, 1024
 # A slightly wrong kernel leaves these shares of the shot's own fine and coarse detail, as powers.
 _FINE_ERROR, _COARSE_ERROR = 0.03, 0.1
 # The most that one pixel counts for, and how many pixels far the costs are averaged, twice over.
@@ -60,7 +61,8 @@ def share_of_detail(shot: Shot, kept: Tensor) -> Tensor:
 
 def _excess(shot: Shot, field: KernelField) -> Tensor:
     """The local mean of the blur's cost, less that of no blur."""
-    light, y = solve_light(shot, field, _ROUNDS), shot.values() / shot.noise
+    rounds = (_ITERATIONS_IF_VARYING if field.varies else _ITERATIONS,) * 3
+    light, y = solve_light(shot, field, rounds), shot.values() / shot.noise
     x, blurred = (
         shot.curve.encode(light.frame.crop(v).clamp(0, 1)) / shot.noise
         for v in (light.x, light.blurred)
@@ -79,7 +81,11 @@ def _excess(shot: Shot, field: KernelField) -> Tensor:
     # No kernel fits the trail of a lamp, whose light is unknown.
     ignored = _dilated(like(shot.clipped, y), [side // 2 for side in field.taps])
     ignored = ignored if shot.valid is None else ignored.maximum(like(~shot.valid, y))
-    return box_mean(box_mean(cost.clamp_max(_MOST_COST) * (1 - ignored), _REACH), _REACH)
+    # The rim rests on a margin that so short a solve has not filled in.
+    rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, y.shape[-2:], strict=True)]
+    widths = [rim[1], rim[1], rim[0], rim[0]]
+    cost = F.pad(F.pad(cost.clamp_max(_MOST_COST) * (1 - ignored), [-n for n in widths]), widths)
+    return box_mean(box_mean(cost, _REACH), _REACH)
 
 
 def _determinant(variances: Tensor, spectra: Tensor) -> Tensor:
