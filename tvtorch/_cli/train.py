@@ -27,7 +27,7 @@ from tvtorch.priors._reading import NAMES
 _DEFAULTS = {
     "tv": {"steps": 600, "batch": 4, "crop": 128, "rate": 0.05, "noise_std": [0.01]},
     "net": {"steps": 13_000, "batch": 2, "crop": 96, "rate": 0.005, "noise_std": [0.002, 0.05]},
-    "filters": {"steps": 1050, "batch": 2, "crop": 72, "rate": 0.03, "noise_std": [0.002, 0.08]},
+    "filters": {"steps": 2000, "batch": 4, "crop": 72, "rate": 0.03, "noise_std": [0.002, 0.08]},
 }
 _KINDS = {"tv": "TVDeconv", "net": "DeconvNet", "filters": "Filters"}
 # The packaged filters: how many, their side, and how many share a norm.
