@@ -8,6 +8,7 @@ from references import close, pure, rand, shake
 
 import tvtorch
 from tvtorch import ADMM, GridBlur, KroneckerBlur, Mosaic, Stack, Subsample, kernels
+from tvtorch._admm.solves import adjoint
 from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
 from tvtorch._backends.cpu import grid_calls
@@ -144,3 +145,12 @@ def test_each_prior_noise_and_operator_compiles_as_one_graph(options):
     torch.compiler.reset()
     layer, y = ADMM(**options(), iterations=2), torch.rand(1, 1, 16, 16) + 0.1
     close(torch.compile(layer, fullgraph=True, backend="eager")(y), layer(y), 1e-4)
+
+
+def test_large_images_get_the_same_gradients_by_the_kernels_for_products(monkeypatch):
+    layer, y = made("hessian")
+    expected = torch.autograd.grad(layer(y).sin().sum(), [y, *layer.parameters()])
+    monkeypatch.setattr(adjoint, "_LEAST_FOR_KERNELS", 0)
+    actual = torch.autograd.grad(layer(y).sin().sum(), [y, *layer.parameters()])
+    for pair in zip(actual, expected, strict=True):
+        close(*pair, 1e-9, 1e-9)

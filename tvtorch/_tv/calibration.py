@@ -132,7 +132,12 @@ def statistics(task: Task) -> Statistics:
     bands = options.noise == "impulse" or (needed and (given.noise_std is None or not blur.points))
     robust = rules.caps_photon_noise or options.prior != "tv" or given.background is not None
     image = task.image if task.pedestal is None else task.image + task.pedestal
-    found = measure(image, blur.ndim, given.weights, options.noise, bands, robust)
+    if bands or given.weights is not None:
+        found = measure(image, blur.ndim, given.weights, options.noise, bands, robust)
+    else:
+        mean, scale = level_and_contrast(image, blur.ndim)
+        zero = torch.zeros_like(mean)
+        found = Statistics(mean, scale, zero, zero, zero, torch.ones_like(mean), zero)
     if given.noise_std is not None:
         return found._replace(noise=given.noise_std)
     if (

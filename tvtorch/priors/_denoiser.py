@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from tvtorch._admm.problem import at
@@ -47,20 +48,27 @@ class Denoiser(Prior):
         first = final.clamp_min(_FIRST_SIGMA)
         shares = [i / (steps - 1) for i in range(steps - 1)] + [1.0]
         ratio, rho = (final / first).square(), self.gamma(evidence) / first.square()
-        return [rho / ratio**share for share in shares]
+        powers = torch.stack([like(-share, sigma) for share in shares]).view(-1, *[1] * sigma.ndim)
+        return list(rho * ratio**powers)
 
     def terms(
         self, setting: Setting, gammas: Sequence[Tensor], rhos: Sequence[Tensor]
     ) -> list[list[SplitTerm]]:
+        # All iterations at once, since each small operation costs as much as one on the image.
+        count = max(len(gammas), len(self.denoisers))
+        strengths = torch.stack(
+            torch.broadcast_tensors(*[setting.frame.embed(at(gammas, i)) for i in range(count)])
+        )
+        penalties = torch.stack(torch.broadcast_tensors(*[at(rhos, i) for i in range(count)]))
+        sigmas = ((strengths / penalties).clamp_min(1e-20).sqrt() * setting.scale).unbind()
+        carries = (penalties[:-1] / penalties[1:]).unbind()[: len(rhos) - 1]
         terms = []
-        for i in range(max(len(gammas), len(self.denoisers))):
-            gamma, rho = setting.frame.embed(at(gammas, i)), at(rhos, i)
-            sigma = (gamma / rho).clamp_min(1e-20).sqrt() * setting.scale
+        for i, sigma in enumerate(sigmas):
             prox = partial(
                 _denoised, at(self.denoisers, i), at(self.takes_sigma, i), setting, sigma
             )
-            carry = rho / rhos[i + 1] if i + 1 < len(rhos) else None
-            terms.append([SplitTerm(None, Proximal(prox, carry), rho)])
+            carry = carries[i] if i < len(carries) else None
+            terms.append([SplitTerm(None, Proximal(prox, carry), at(rhos, i))])
         return terms
 
 

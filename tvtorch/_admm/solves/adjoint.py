@@ -20,6 +20,8 @@ from tvtorch._admm.solves.system import Inverse
 from tvtorch._backends import choice
 from tvtorch._tensors import last
 
+_LEAST_FOR_KERNELS = 2**16
+
 # From the three images, whether to be anchored, whether to add absorbed data, and any workspace.
 Raw = Callable[[Sequence[Tensor | None], bool, bool, Any], tuple[Tensor, Tensor | None]]
 
@@ -93,6 +95,8 @@ class _Solve(torch.autograd.Function):
         grad_rho = grad_shift = grad_otf = grad_laplacian = None
         if ctx.single and ctx.for_shift:
             grad_shift = fit / shift
+        elif offset is not None and form.anchored and not ctx.for_rho:
+            grad_shift = _dot(g, offset - x, form.ndim)
         elif offset is not None:
             given, solved = _dot(g, offset, form.ndim), _dot(g, x, form.ndim)
             grad_shift = given - solved if form.anchored else -solved
@@ -119,15 +123,20 @@ class _Solve(torch.autograd.Function):
         return None, *(grad if on else None for grad, on in zip(grads, needed[1:], strict=True))
 
 
+def _is_plain(image: Tensor) -> bool:
+    """Whether torch's own arithmetic has to serve, or is quicker than a call of a kernel."""
+    return torch.is_grad_enabled() or image.numel() < _LEAST_FOR_KERNELS
+
+
 def _dot(a: Any, b: Tensor, ndim: int) -> Tensor:
     """For each image, with its axes kept."""
-    if torch.is_grad_enabled() or not choice.fused(a, choice.GRADIENTS):
+    if _is_plain(a) or not choice.fused(a, choice.GRADIENTS):
         return (a * b).sum(last(ndim), keepdim=True)
     return choice.kernels().row_dots(a, b.expand(a.shape))[..., None].sum(last(ndim), keepdim=True)
 
 
 def _into_room(operation: Any, image: Tensor, other: Any) -> Tensor:
-    room = None if torch.is_grad_enabled() else choice.kernels().room_like(image)
+    room = None if _is_plain(image) else choice.kernels().room_like(image)
     return operation(image, other, out=room)
 
 
