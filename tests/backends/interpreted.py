@@ -68,7 +68,8 @@ def test_an_iteration_is_two_ffts_and_three_kernels(as_on_a_gpu, monkeypatch):
 
     counts, y = Counter(), torch.rand(2, 14, 14)
     monkeypatch.setattr(calls, "_launch", lambda *_: counts.update(["kernel"]))
-    count(1)  # The first call makes the constants.
+    for _ in range(2):  # The first calls make the constants, and keep the kernel's spectrum.
+        count(1)
     assert count(5) - count(4) == {"kernel": 3, "_fft_r2c": 1, "_fft_c2r": 1}
 
 

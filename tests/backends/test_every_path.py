@@ -7,7 +7,7 @@ import torch
 from references import close, pure, rand, shake
 
 import tvtorch
-from tvtorch import ADMM, GridBlur, KroneckerBlur, Mosaic, Stack, Subsample, kernels
+from tvtorch import ADMM, GridBlur, Mosaic, Stack, Subsample, kernels
 from tvtorch._admm.solves import adjoint
 from tvtorch._admm.solves.diagonal import DiagonalSystem
 from tvtorch._admm.terms.plain import Proximal, TotalVariation
@@ -137,7 +137,7 @@ def test_both_products_of_a_grid(product, shape, taps, boundary):
     [
         lambda: {"blur": Mosaic() @ shake(5), "prior": "filters", "noise": "poisson"},
         lambda: {"blur": Subsample(2) @ GridBlur(rand(2, 2, 3, 3)), "prior": "hessian"},
-        lambda: {"blur": KroneckerBlur.gaussian((16, 16)) @ shake(3), "prior": "sparse"},
+        lambda: {"blur": tvtorch.Convolution(shake(3)) @ shake(3), "prior": "sparse"},
         lambda: {"blur": Stack([shake(5)]), "prior": Filters(2, 3), "noise": "impulse"},
     ],
 )

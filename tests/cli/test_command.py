@@ -288,7 +288,7 @@ def test_doctor_checks_and_times_each_path(capsys, monkeypatch):
     report = capsys.readouterr().out
     assert f"torch {torch.__version__.partition('+')[0]}" in report
     assert "Numba's kernels" in report
-    assert report.count("agree") == 3
+    assert report.count("agree") == 11
     step = calls.fidelity_step
     monkeypatch.setattr(calls, "fidelity_step", lambda *a: [x.mul_(1.1) for x in step(*a)])
     assert run("doctor --side 32 --device cpu") == 1

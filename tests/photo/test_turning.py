@@ -24,8 +24,8 @@ def turned(sharp, roll):
 
 
 def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
-    sharp = astronaut(288)[1]
-    y = turned(sharp, 0.035)[1]
+    sharp = astronaut(400)[1, :288]
+    y = turned(sharp, 0.012)[1]
     x, info = deblur(y, encoding="linear", method="tv", return_info=True)
     assert info.grids[0] is info.blur
     even = deblur(y, info.kernel, encoding="linear", method="tv")

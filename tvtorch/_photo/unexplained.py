@@ -25,8 +25,8 @@ _ITERATIONS, _ITERATIONS_IF_VARYING, _TILE = 15, 30, 1024
 _FINE_ERROR, _COARSE_ERROR = 0.03, 0.1
 # The most that one pixel counts for, and how many pixels far the costs are averaged, twice over.
 _MOST_COST, _REACH = 4.0, 7
-# The excess costs between which a pixel passes from restored to kept.
-_RESTORED, _KEPT = 0.1, 0.35
+# The excess costs between which a pixel passes from restored to kept. True kernels stay below.
+_RESTORED, _KEPT = 0.25, 0.55
 # So many quantiles stand for all frequencies.
 _QUANTILES = 6
 

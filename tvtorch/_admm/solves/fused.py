@@ -55,7 +55,8 @@ class FusedFourier:
 
     def anchored(self, rho: Tensor, shift: Tensor) -> Inverse | None:
         planes = self.planes
-        if len(planes.sides) != 2 or not choice.eager(planes.frame, choice.STEPS):
+        by_numba = len(planes.sides) == 2 and choice.by_numba(planes.frame)
+        if not (by_numba and choice.eager(planes.frame, choice.STEPS)):
             return None
         absorbed = self.data is not None
         if torch.is_grad_enabled() and (self.learning or (absorbed and self.shaped)):
