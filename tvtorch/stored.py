@@ -12,7 +12,7 @@ from tvtorch._krylov.function import kadmm
 from tvtorch._names import publish
 from tvtorch._net.corrector import Corrector
 from tvtorch._net.sensors import SensorNet
-from tvtorch._net.unet import Conv3x3, PriorNetwork
+from tvtorch._net.unet import ColorNetwork, Conv3x3, PriorNetwork
 from tvtorch._operators.composite import BareKernel, Function, Product
 from tvtorch._operators.factors import GaussianFactor, MatrixFactor
 from tvtorch._operators.kernel import Kernel
@@ -22,7 +22,7 @@ from tvtorch.priors._filters import FilterRule
 __all__: list[str] = []
 
 _OF_LAYERS = (FilterRule, Kernel, Krylov, LoopOptions, TVOptions)
-_OF_NETWORKS = (Conv3x3, Corrector, PriorNetwork, SensorNet)
+_OF_NETWORKS = (ColorNetwork, Conv3x3, Corrector, PriorNetwork, SensorNet)
 _OF_OPERATORS = (BareKernel, Function, GaussianFactor, MatrixFactor, Product)
 publish(__name__, [part.__name__ for part in (*_OF_LAYERS, *_OF_NETWORKS, *_OF_OPERATORS)])
 

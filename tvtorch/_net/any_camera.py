@@ -4,7 +4,8 @@ Trained weights depend on every constant here, and on the version of the automat
 """
 
 import math
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,12 +22,12 @@ from tvtorch._inputs.containers import Container
 from tvtorch._inputs.tiles import Tile, blended
 from tvtorch._net.one_kernel import warn_untrained
 from tvtorch._net.prior import OFFSET, THRESHOLD
-from tvtorch._net.sensors import EachPlane, SensorNet
+from tvtorch._net.sensors import INPUTS, EachPlane, SensorNet
 from tvtorch._net.stages import describe
 from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power, transfer
-from tvtorch._tensors import callers_precision, full_precision, last, like
+from tvtorch._tensors import callers_precision, cropped, full_precision, last, like
 from tvtorch._tv.accept import Call, accept
 from tvtorch._tv.build import build
 from tvtorch._tv.calibration import calibrate
@@ -60,13 +61,22 @@ def restore_any(
     call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, checking)
     with full_precision(y):
         task = accept(call, colors_together=True).task._replace(precision=precision)
-        x, sigma = _restore(calibrate(task), net)
+        x, sigma = _restore(calibrate(task), net, _first_red(camera))
     if checking and sigma.max() > _MOST_NOISE:
         warn_untrained("The noise is very strong for the image's contrast")
     return x
 
 
-def _restore(task: Task, net: Any) -> tuple[Tensor, Tensor]:
+def _first_red(camera: Camera) -> tuple[int, int]:
+    """Seen from that pixel, all four Bayer patterns are one."""
+    sampling = camera.views[0].sampling if camera.views else None
+    if sampling is None or sampling.pattern is None or sampling.cell != 2:
+        return 0, 0
+    row, column = divmod(sampling.pattern.index("R"), 2)
+    return row * sampling.factors[0], column * sampling.factors[1]
+
+
+def _restore(task: Task, net: Any, red: tuple[int, int]) -> tuple[Tensor, Tensor]:
     """The result, and the noise level relative to the contrast."""
     parameters = task.parameters
     sigma = parameters.reported["noise_std"] / parameters.scale
@@ -80,12 +90,17 @@ def _restore(task: Task, net: Any) -> tuple[Tensor, Tensor]:
     networks = EachPlane(net, planes) if net.sensors is None else net.sensors.added_to(net)
 
     def solve(tile: Tile) -> Tensor:
-        return _restore_tile(task.cut(tile), tile.cut(usable), networks)
+        axes = zip(red, tile.spans[-2:], task.blur.periods or (1, 1), strict=True)
+        first = [(place - span.start) % period for place, span, period in axes]
+        return _restore_tile(task.cut(tile), tile.cut(usable), networks, first)
 
     return blended(tiles_of(task, _OVERLAP), solve), sigma
 
 
-def _restore_tile(task: Task, sigma: Tensor, networks: SensorNet | EachPlane) -> Tensor:
+def _restore_tile(
+    task: Task, sigma: Tensor, networks: SensorNet | EachPlane, first: list[int]
+) -> Tensor:
+    """``first`` is the place of the tile's first sample."""
     # Unless the data need gradients, the warm-up takes the faster steps that have no backward.
     tracked = needs_gradients(task) or not torch.is_grad_enabled()
     with nullcontext() if tracked else torch.no_grad():
@@ -112,11 +127,12 @@ def _restore_tile(task: Task, sigma: Tensor, networks: SensorNet | EachPlane) ->
     flat = x.reshape(-1, planes, *x.shape[-2:])
     differences = Differences(flat, (1, 1), tuple(x.shape[-2:]))
     unit = 0.1 * (sigma / 0.01) ** 0.4
-    prior = partial(_Prior, networks, differences, condition, unit, *_masks(task, x, planes), task)
-    solve_for, splits = (
-        choose_solve([variation, data], steps),
-        [data.split] * (data.split is not None),
-    )
+    origin = task.blur.frame().origin
+    lead = (-(origin[0] + first[0]) % 4, -(origin[1] + first[1]) % 4)
+    view = _View(differences, unit, *_masks(task, x, planes), lead)
+    prior = partial(_Prior, networks, view, condition, task.precision)
+    splits = [] if data.split is None else [data.split]
+    solve_for = choose_solve([variation, data], steps)
     solve, stages = solve_for([variation, data]), []
     for stage, factor in enumerate(factors):
         stages.append(Stage(solve, [prior(stage), *splits], like(_RELAXATION, x)))
@@ -124,8 +140,15 @@ def _restore_tile(task: Task, sigma: Tensor, networks: SensorNet | EachPlane) ->
         solve = solve_for([SplitTerm(variation.operator, variation.split, penalty), data])
         stages += [Stage(solve, [_Held(), *splits], like(_RELAXATION, x))] * (_SOLVES - 1)
     state = warm.rhs_parts[0], _rotated(dual.reshape(2, *flat.shape)) / 2
-    first = Iterate(x, [state, *warm.states[1:]], warm.rhs_parts)
-    return to_image(finish(stages[-1], run(stages, first)))
+    end = run(stages, Iterate(x, [state, *warm.states[1:]], warm.rhs_parts))
+    x = finish(stages[-1], end)
+    if isinstance(networks, SensorNet):
+        # A solve takes the lowest frequencies from the data, noise and all. This network need not.
+        inputs, _ = view.inputs(x, end.states[0])
+        with task.precision():
+            change, _ = networks.last(inputs, condition, end.states[0][2:])
+        x = x + _unrotated(view.cropped(change, 1) * (OFFSET * unit)).reshape(x.shape)
+    return to_image(x)
 
 
 def _descriptors(task: Task, x: Tensor, sigma: Tensor, rho: Tensor, planes: int) -> Tensor:
@@ -155,6 +178,40 @@ def _masks(task: Task, x: Tensor, planes: int) -> tuple[Tensor, Tensor]:
 
 
 @dataclass
+class _View:
+    """How the networks see an iterate: in opponent planes, on a grid that begins at a sample."""
+
+    differences: Differences
+    unit: Tensor  # The size of the gradients that the noise can hide.
+    seen: Tensor
+    pattern: Tensor
+    lead: tuple[int, int]  # The rows and columns that their grid has before the frame.
+
+    def inputs(self, x: Tensor, state: State) -> tuple[Tensor, Tensor]:
+        """The `INPUTS`, and ``D x``."""
+        D, (rhs, u) = self.differences, state[:2]
+        x, rhs = (_rotated(image.reshape(D.frame.shape)) for image in (x, rhs))
+        slopes, (count, _, height, width) = D(x), x.shape
+        own = torch.stack([*D.counted(slopes).unbind(), D.adjoint(u)], 2) / self.unit[..., None]
+        # The mean colour tells which channels hold the detail. The mean brightness tells nothing.
+        mean = x.mean(last(2), keepdim=True)
+        level = x - (mean - F.pad(mean[:, 1:].tanh(), (0, 0, 0, 0, 1, 0)))
+        pull = (D.adjoint(slopes) - rhs) / self.unit
+        parts = own.flatten(1, 2), self.seen, level, self.pattern, pull
+        filled = [_with_channels(p, size, count) for p, size in zip(parts, INPUTS, strict=True)]
+        (top, left), inputs = self.lead, torch.cat(filled, 1)
+        margins = left, -(left + width) % 4, top, -(top + height) % 4
+        inputs = F.pad(inputs, margins) if any(margins) else inputs
+        return inputs.contiguous(memory_format=torch.channels_last), slopes
+
+    def cropped(self, outputs: Tensor, each: int) -> Tensor:
+        """A network's outputs on the frame, which are so many for each plane."""
+        frame = self.differences.frame
+        outputs = cropped(outputs[:, : each * frame.shape[1]], frame.shape[-2:], self.lead)
+        return like(outputs, frame).contiguous()
+
+
+@dataclass
 class _Prior:
     """A term on ``D x``: soft shrinkage of the opponent planes, gated and corrected by a network.
 
@@ -162,46 +219,25 @@ class _Prior:
     """
 
     networks: SensorNet | EachPlane
-    differences: Differences
+    view: _View
     condition: Tensor
-    unit: Tensor  # The size of the gradients that the noise can hide.
-    seen: Tensor
-    pattern: Tensor
-    task: Task
+    precision: Callable[[], AbstractContextManager[Any]]
     stage: int
 
     def start(self, gx: Tensor) -> tuple[State, Tensor]:
-        zeros = torch.zeros_like(gx)
-        return (zeros, self.differences(self.differences.frame) * 0), zeros
+        zeros, frame = torch.zeros_like(gx), self.view.differences.frame
+        return (zeros, frame.new_zeros(2, *frame.shape)), zeros
 
     def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
-        D, u = self.differences, state[1]
-        x = _rotated(gx.reshape(D.frame.shape))
-        slopes, (count, planes, height, width) = D(x), x.shape
-        counted = D.counted(slopes)
-        own = torch.stack([*counted.unbind(), D.adjoint(u)], 2) / self.unit[..., None]
-        # The mean colour tells which channels hold the detail. The mean brightness tells nothing.
-        mean = x.mean(last(2), keepdim=True)
-        level = x - mean + F.pad(mean[:, 1:].tanh(), (0, 0, 0, 0, 1, 0))
-        parts = own.flatten(1, 2), self.seen, level, self.pattern
-        inputs = torch.cat(
-            [
-                F.pad(part, (0, 0, 0, 0, 0, size - part.shape[1])).expand(count, -1, -1, -1)
-                for part, size in zip(parts, (9, 1, 3, 3), strict=True)
-            ],
-            1,
-        )
-        inputs = F.pad(inputs, (0, -width % 4, 0, -height % 4)) if (height | width) % 4 else inputs
-        inputs = inputs.contiguous(memory_format=torch.channels_last)
-        with self.task.precision():
+        view, D, u = self.view, self.view.differences, state[1]
+        inputs, slopes = view.inputs(gx, state)
+        with self.precision():
             outputs, features = self.networks.step(self.stage, inputs, self.condition, state[2:])
-        outputs = like(outputs[:, : 3 * planes, :height, :width], x).contiguous()
-        gate, offsets = outputs.unflatten(1, (planes, 3)).movedim(2, 0).split([1, 2])
-        q = counted + u
+        gate, offsets = view.cropped(outputs, 3).unflatten(1, (-1, 3)).movedim(2, 0).split([1, 2])
+        q = D.counted(slopes) + u
         share = THRESHOLD * (q.square().sum(0) + THRESHOLD**2).rsqrt() * gate.sigmoid()
-        after = D.counted((share * q).addcmul(offsets, OFFSET * self.unit))
-        rhs = D.adjoint((slopes + u).sub(after, alpha=2))
-        rhs = (from_opponent(rhs) if planes == 3 else rhs).reshape(gx.shape)
+        after = D.counted((share * q).addcmul(offsets, OFFSET * view.unit))
+        rhs = _unrotated(D.adjoint((slopes + u).sub(after, alpha=2))).reshape(gx.shape)
         return (rhs, after, *features), rhs
 
 
@@ -217,3 +253,12 @@ class _Held:
 
 def _rotated(values: Tensor) -> Tensor:
     return to_opponent(values) if values.shape[-3] == 3 else values
+
+
+def _unrotated(values: Tensor) -> Tensor:
+    return from_opponent(values) if values.shape[-3] == 3 else values
+
+
+def _with_channels(part: Tensor, channels: int, count: int) -> Tensor:
+    missing = channels - part.shape[1]
+    return (F.pad(part, (0, 0, 0, 0, 0, missing)) if missing else part).expand(count, -1, -1, -1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
@@ -172,13 +172,14 @@ class DeconvNet(storage.Storable):
         if not wanted:
             self.sensors = None
         elif self.sensors is None or self.sensors.width != self.width:
-            self.sensors = SensorNet(self.stages, self.width).to(self.log_rho.weight)
+            with torch.random.fork_rng(devices=[]):
+                self.sensors = SensorNet(self.stages, self.width).to(self.log_rho.weight)
 
     def _learn_sensors(self) -> None:
         """Make what is added for other cameras the only part that learns."""
         self.requires_grad_(False)
-        self._place_sensors(True)
-        as_parameters(cast(SensorNet, self.sensors))
+        self.sensors = self.sensors or SensorNet.for_network(self)
+        as_parameters(self.sensors)
 
     def _learn_correctors(self) -> None:
         """Make them the only parts that learn: one half way, and one before the last solve."""
@@ -189,21 +190,16 @@ class DeconvNet(storage.Storable):
     def _widened(self, width: int) -> "DeconvNet":
         """A network that computes the same, with room to learn more."""
         wide = DeconvNet(stages=self.stages, width=width)
-        pairs = list(zip(self.priors, wide.priors, strict=True))
-        if self.sensors is not None:
-            wide.sensors = SensorNet(self.stages, width)
-            wide.sensors.embedding, wide.sensors.log_rho = (
-                self.sensors.embedding,
-                self.sensors.log_rho,
-            )
-            pairs += zip(self.sensors.priors, wide.sensors.priors, strict=True)
-        for mine, theirs in pairs:
+        for mine, theirs in zip(self.priors, wide.priors, strict=True):
             assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
             theirs.inherit(mine)
         wide.log_rho, wide.correctors = self.log_rho, self.correctors
         state = self.embedding.state_dict()
         state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
         wide.embedding.load_state_dict(state)
+        if self.sensors is not None:
+            with torch.no_grad():
+                wide.sensors = SensorNet.for_network(wide, self.sensors.added_to(self))
         return wide
 
 

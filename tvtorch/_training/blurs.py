@@ -101,5 +101,5 @@ def drifting_blur(light: Tensor, kernel: Tensor, sampler: Sampler) -> Tensor:
 def periodic_blur(image: Tensor, kernel: Tensor) -> Tensor:
     spectrum = torch.fft.rfft2(image) * torch.fft.rfft2(kernel, image.shape[-2:])
     return torch.fft.irfft2(spectrum, image.shape[-2:]).roll(
-        [-(n // 2) for n in kernel.shape], (-2, -1)
+        [-(n // 2) for n in kernel.shape[-2:]], (-2, -1)
     )

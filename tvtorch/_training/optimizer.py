@@ -5,6 +5,7 @@ filters, and computes in bfloat16, which most CPUs emulate at many times the cos
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,17 +26,23 @@ class Optimizer:
         self.filters = {name: named[name] for name in inner if ".head." not in name}
         self.others = {name: p for name, p in named.items() if name not in self.filters}
         self.momenta = {name: torch.zeros_like(p) for name, p in self.filters.items()}
+        self.alike: dict[torch.Size, list[str]] = {}  # Filters of one shape step together.
+        for name, weight in self.filters.items():
+            self.alike.setdefault(weight.shape, []).append(name)
         self.adam = torch.optim.Adam(self.others.values(), betas=(0.9, 0.99), foreach=True)
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
         self.adam.param_groups[0]["lr"] = rate * (_ADAM_SHARE if self.filters else 1)
         self.adam.step()
-        for name, weight in self.filters.items():
-            assert weight.grad is not None
-            momentum = self.momenta[name].lerp_(weight.grad, 1 - _MOMENTUM)
-            update = _orthogonalized(weight.grad.lerp(momentum, _MOMENTUM).flatten(1))
-            weight.mul_(1 - rate * _WEIGHT_DECAY).sub_(update.reshape(weight.shape), alpha=rate)
+        for names in self.alike.values():
+            weights, momenta = ([held[n] for n in names] for held in (self.filters, self.momenta))
+            gradients: list[Any] = [weight.grad for weight in weights]
+            torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
+            ahead = torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM)
+            updates = _orthogonalized(ahead.flatten(2)).reshape(ahead.shape)
+            torch._foreach_mul_(weights, 1 - rate * _WEIGHT_DECAY)
+            torch._foreach_sub_(weights, updates.unbind(), alpha=rate)
 
     def state(self) -> dict[str, Tensor]:
         state = {f"muon/{name}": momentum for name, momentum in self.momenta.items()}
@@ -54,13 +61,13 @@ class Optimizer:
         self.adam.load_state_dict(self.adam.state_dict() | {"state": dict(enumerate(moments))})
 
 
-def _orthogonalized(matrix: Tensor) -> Tensor:
+def _orthogonalized(matrices: Tensor) -> Tensor:
     """Push every singular value close to 1, by a quintic Newton-Schulz iteration."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return _orthogonalized(matrix.T).T
-    matrix = matrix / (matrix.norm() + 1e-12)
+    if matrices.shape[1] > matrices.shape[2]:
+        return _orthogonalized(matrices.mT).mT
+    matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-12)
     for _ in range(5):
-        gram = matrix @ matrix.T
-        polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
-        matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
-    return matrix
+        gram = matrices @ matrices.mT
+        polynomial = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrices = torch.baddbmm(matrices, polynomial, matrices, beta=3.4445)
+    return matrices

@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from tqdm.auto import tqdm
 from tvtorch._files import remove_partials
 from tvtorch._layers import storage
 from tvtorch._layers.base import SolverLayer
+from tvtorch._net.layer import DeconvNet
 from tvtorch._processes import joined
-from tvtorch._training.cameras import Capture, Captures
+from tvtorch._training.cameras import CameraSynthesis, Capture
+from tvtorch._training.feeding import Replayed, batches, on_device
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis
 from tvtorch._tv.functions import deconvolve, denoise
@@ -27,6 +30,8 @@ _VALIDATION_PAIRS = 32
 _AVERAGED_SHARE = 0.01
 # Filters come near their minimum in the first so many iterations, and learn from the next.
 _UNTRACKED, _TRACKED = 14, 10
+
+Batch = Pair | list[Capture]
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,9 @@ class Recipe:
     # What a checkpoint has to share with a run that resumes it, as JSON values by their flags.
     settings: Mapping[str, Any] = field(default_factory=dict)
     resume: bool = True
+
+    def draw(self, images: Sequence[Tensor], seed: int) -> Batch:
+        return self.synthesis.batch(images, self.batch, seed)
 
     def rate_at(self, step: int) -> float:
         """A short rise, a plateau, and a straight fall over the last three quarters."""
@@ -74,10 +82,11 @@ def train(layer: storage.Storable, images: Sequence[Tensor], output: Path, recip
         bar = tqdm(
             initial=trainer.step, total=recipe.steps, unit="step", disable=rank > 0, mininterval=1
         )
+        first, draw = recipe.seed * 1_000_003 + rank, partial(recipe.draw, training)
+        seeds = [(first + step * world) % 2**31 for step in range(trainer.step, recipe.steps)]
         with bar:
-            while trainer.step < recipe.steps:
-                seed = (recipe.seed * 1_000_003 + trainer.step * world + rank) % 2**31
-                trainer.advance(recipe.synthesis.batch(training, recipe.batch, seed))
+            for batch in batches(draw, seeds, device):
+                trainer.advance(batch)
                 bar.update()
                 if trainer.step % recipe.checkpoint_every == 0 or trainer.step == recipe.steps:
                     score = trainer.validate(pairs)
@@ -96,38 +105,49 @@ class _Trainer:
         if not self.parameters:
             raise ValueError("The layer has nothing to learn. Name its parameters with --learn.")
         self.optimizer = Optimizer(layer)
-        self.step, self.best = 0, -math.inf
+        self.step, self.best, self.device = 0, -math.inf, self.parameters[0].device
+        self.gradient: Callable[[Any], Tensor] = self._gradient
+        self.halves = False  # Whether the networks compute in bfloat16.
+        on_gpu = self.device.type == "cuda" and isinstance(layer, DeconvNet)
+        if on_gpu and type(recipe.synthesis) is CameraSynthesis:
+            self.halves = torch.cuda.is_bf16_supported(including_emulation=False)
+            self.gradient = Replayed(self._gradient, self.device)
 
-    def advance(self, pair: Pair) -> None:
-        # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones. The
-        # floor, about half a photograph's error, keeps nearly empty crops from drowning the rest.
-        errors = self._errors(self.layer, pair)
-        loss = (
-            (errors + self.recipe.floor * (pair.noise_std.flatten().to(errors) / 0.01) ** 0.75)
-            .log()
-            .mean()
+    def advance(self, batch: Batch) -> None:
+        parts = [self.gradient(part) for part in _parts(batch)]
+        flat = _summed(sum(parts[1:], parts[0]))
+        # A GPU would have to wait for this. There the next validation finds what it leads to.
+        if flat.is_cpu:
+            self._check_finite(flat)
+        flat = flat[:-1] / (
+            self.recipe.batch * (dist.get_world_size() if dist.is_initialized() else 1)
         )
-        gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        flat = _summed(
-            torch.cat([gradient.flatten() for gradient in gradients] + [loss.detach()[None]])
-        )
-        self._check_finite(flat)
-        flat = flat[:-1] / (dist.get_world_size() if dist.is_initialized() else 1)
         flat = flat / (flat.norm() / self.recipe.clip).clamp_min(1)
-        parts = flat.split([p.numel() for p in self.parameters])
-        for parameter, part in zip(self.parameters, parts, strict=True):
+        sizes = [p.numel() for p in self.parameters]
+        for parameter, part in zip(self.parameters, flat.split(sizes), strict=True):
             parameter.grad = torch.empty_like(parameter).copy_(part.view(parameter.shape))
         self.optimizer.step(self.recipe.rate_at(self.step))
         self.step += 1
         with torch.no_grad():
-            for mean, now in zip(self.average.parameters(), self.layer.parameters(), strict=True):
-                mean.lerp_(now, min(1, 1 / (_AVERAGED_SHARE * self.step)))
+            means, now = (list(layer.parameters()) for layer in (self.average, self.layer))
+            torch._foreach_lerp_(means, now, min(1, 1 / (_AVERAGED_SHARE * self.step)))
+
+    def _gradient(self, part: Pair | Capture) -> Tensor:
+        """That of the sum of the images' losses, followed by the sum itself."""
+        with torch.autocast(self.device.type, torch.bfloat16, self.halves, cache_enabled=False):
+            errors = self._errors(self.layer, part)
+        # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones. The
+        # floor, about half a photograph's error, keeps nearly empty crops from drowning the rest.
+        floor = self.recipe.floor * (part.noise_std.flatten().to(errors) / 0.01) ** 0.75
+        loss = (errors + floor).log().sum()
+        gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        return torch.cat([gradient.flatten() for gradient in gradients] + [loss.detach()[None]])
 
     @torch.no_grad()
-    def validate(self, pairs: Sequence[Pair]) -> float:
+    def validate(self, pairs: Sequence[Batch]) -> float:
         total = self.parameters[0].new_zeros(())
-        for pair in pairs:
-            total -= 10 * (self._errors(self.average, pair) + 1e-10).log10().sum()
+        for part in [part for pair in pairs for part in _parts(pair)]:
+            total -= 10 * (self._errors(self.average, part) + 1e-10).log10().sum()
         self._check_finite(_summed(total))
         return float(total) / _VALIDATION_PAIRS
 
@@ -142,7 +162,7 @@ class _Trainer:
                 checkpoint_path(self.output), self.layer, progress, state | self.optimizer.state()
             )
 
-    def resume(self, pairs: Sequence[Pair]) -> None:
+    def resume(self, pairs: Sequence[Batch]) -> None:
         path = checkpoint_path(self.output)
         if not (self.recipe.resume and path.exists()):
             return
@@ -167,24 +187,18 @@ class _Trainer:
             # Its score is of easier pairs than these, and might never be beaten.
             self.best = self.validate(pairs)
 
-    def _errors(self, layer: nn.Module, pair: Pair | Captures) -> Tensor:
+    def _errors(self, layer: nn.Module, part: Pair | Capture) -> Tensor:
         """Each image's mean squared error."""
-        if isinstance(pair, Captures):
-            return torch.stack([self._error(layer, capture) for capture in pair.each])
-        sharp, blurred, kernel, noise_std = (part.to(self.parameters[0].device) for part in pair)
-        arguments: dict[str, Any] = {"blur": kernel, "noise_std": noise_std}
+        if isinstance(part, Capture):
+            _, sharp, _, measured, options = on_device(part, self.device)
+        else:
+            sharp, measured, kernel, noise_std = (tensor.to(self.device) for tensor in part)
+            options = {"blur": kernel, "noise_std": noise_std}
         if isinstance(layer, SolverLayer):
             # A TV layer learns against its own noise estimate, as it will be used.
-            arguments = {"blur": kernel} if self.recipe.synthesis.kernel is None else {}
-        return (layer(blurred, **arguments) - sharp).square().mean((1, 2, 3))
-
-    def _error(self, layer: nn.Module, capture: Capture) -> Tensor:
-        device = self.parameters[0].device
-        options = {n: v.to(device) if hasattr(v, "to") else v for n, v in capture.options.items()}
-        measured, sharp = capture.measured.to(device), capture.sharp.to(device)
-        if isinstance(layer, Filters):
-            return (_minimum(layer, measured, options) - sharp).square().mean()
-        return (layer(measured, **options) - sharp).square().mean()
+            options = {"blur": options["blur"]} if self.recipe.synthesis.kernel is None else {}
+        solve = partial(_minimum, layer) if isinstance(layer, Filters) else layer
+        return (solve(measured, **options) - sharp).square().mean((1, 2, 3))
 
     def _check_finite(self, values: Tensor) -> None:
         if not values.isfinite().all():
@@ -194,7 +208,11 @@ class _Trainer:
             )
 
 
-def _minimum(filters: Filters, measured: Tensor, options: dict[str, Any]) -> Tensor:
+def _parts(batch: Batch) -> Sequence[Pair | Capture]:
+    return [batch] if isinstance(batch, Pair) else batch
+
+
+def _minimum(filters: Filters, measured: Tensor, **options: Any) -> Tensor:
     """Nearly the minimum under the filters. Only the last iterations carry gradients."""
     solve: Any = denoise if options["blur"] is None else deconvolve
     options = {name: value for name, value in options.items() if value is not None}

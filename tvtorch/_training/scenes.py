@@ -11,8 +11,12 @@ from torch import Tensor
 
 from tvtorch import kernels
 from tvtorch._operators.convolution import convolve
-from tvtorch._training.colors import recolored
+from tvtorch._training.colors import patchwork, recolored, saturated, softened
 from tvtorch._training.sampler import Sampler
+
+# The share of vivid photographs that keep their colours. Of the others, the shares that are
+# saturated and not recoloured, and that get patches.
+_AS_THEY_ARE, _SATURATED, _PATCHED = 0.35, 0.5, 0.25
 
 
 def random_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tensor:
@@ -47,17 +51,48 @@ def random_color_scene(images: Sequence[Tensor], crop: int, sampler: Sampler) ->
 def random_photograph(images: Sequence[Tensor], crop: int, sampler: Sampler, tries: int) -> Tensor:
     """The boldest of so many RGB crops. Some are reduced or recoloured, since JPEG dulls colour."""
     zoom = 1.0 if sampler.chance(0.5) else sampler.log_uniform(1.05, 2.2)
-    patches = [_crop(images, round(crop * zoom), sampler)[:3] for _ in range(tries + 1)]
-    patches = [patch.expand(3, -1, -1) for patch in patches]
-    scene = max(patches[1:], key=lambda patch: _edge_strength(patch.mean(0)))
-    scene, other = (
-        F.interpolate(patch[None], (crop, crop), mode="bicubic", antialias=True)[0].clamp(0, 1)
-        for patch in (scene, patches[0])
-    )
+    scene = _bold_crop(images, crop, zoom, tries, sampler)
     if sampler.chance(0.55):
-        scene = recolored(scene, other, sampler)
-    if sampler.chance(0.15):
-        # The same shapes in each channel, in a colour of their own.
+        scene = recolored(scene, _bold_crop(images, crop, 1, 1, sampler), sampler)
+    return _finished(scene, sampler)
+
+
+def random_vivid_photograph(images: Sequence[Tensor], crop: int, sampler: Sampler) -> Tensor:
+    """Likewise, but with every kind of colour that a network may meet."""
+    kind = sampler.uniform(0, 1)
+    if kind < _AS_THEY_ARE:
+        zoom = 1.0 if sampler.chance(0.7) else sampler.log_uniform(1.05, 2.2)
+        return _finished(_bold_crop(images, crop, zoom, 2, sampler), sampler)
+    # Only a reduced JPEG has colour as fine as its brightness.
+    strong = sampler.chance(_SATURATED)
+    zoom = sampler.log_uniform(1.4, 2.4) if strong or sampler.chance(0.5) else 1.0
+    scene, other = (
+        _bold_crop(images, crop, zoom, 2, sampler),
+        _bold_crop(images, crop, 1, 1, sampler),
+    )
+    scene = saturated(scene, sampler) if strong else recolored(scene, other, sampler)
+    scene = patchwork(scene, other, sampler) if sampler.chance(_PATCHED) else scene
+    if sampler.chance(0.35):
+        scene = softened(scene, sampler.uniform(0.35, 0.7))
+    return _finished(scene, sampler)
+
+
+def _bold_crop(
+    images: Sequence[Tensor], crop: int, zoom: float, tries: int, sampler: Sampler
+) -> Tensor:
+    patches = [_window(images, round(crop * zoom), sampler)[:3] for _ in range(tries)]
+    step = round(zoom)
+    if tries > 1:
+        patches.sort(key=lambda p: -_edge_strength(_as_floats(p[len(p) // 2, ::step, ::step])))
+    scene = _as_floats(patches[0].contiguous())
+    if scene.shape[-1] != crop:
+        scene = F.interpolate(scene[None], (crop, crop), mode="bicubic", antialias=True)[0]
+    return scene.clamp(0, 1)[torch.arange(3) % len(scene)]
+
+
+def _finished(scene: Tensor, sampler: Sampler) -> Tensor:
+    """Turned, and now and then with the same shapes in each channel, in a colour of their own."""
+    if sampler.chance(0.12):
         drawn = _with_shapes(scene.mean(0), sampler) - scene.mean(0)
         scene = scene + drawn * (1 + 0.6 * sampler.chance(0.7) * sampler.normal(3, 1, 1))
     scene = scene.rot90(sampler.integer(0, 3), (1, 2))
@@ -103,11 +138,18 @@ def _patch(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:
 
 
 def _crop(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:
+    return _as_floats(_window(images, side, sampler))
+
+
+def _window(images: Sequence[Tensor], side: int, sampler: Sampler) -> Tensor:
     image = images[sampler.integer(0, len(images) - 1)]
     height, width = image.shape[-2:]
     side = min(side, height, width)
     top, left = sampler.integer(0, height - side), sampler.integer(0, width - side)
-    patch = image[:, top : top + side, left : left + side]
+    return image[:, top : top + side, left : left + side]
+
+
+def _as_floats(patch: Tensor) -> Tensor:
     return patch.float() / (1 if patch.is_floating_point() else torch.iinfo(patch.dtype).max)
 
 

@@ -1,0 +1,70 @@
+"""Keeping a GPU busy: other processes draw the batches, and CUDA graphs replay the steps."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from tvtorch._training.cameras import Capture
+
+_MOST_WORKERS = 14
+
+
+def batches(
+    draw: Callable[[int], Any], seeds: Sequence[int], device: torch.device
+) -> Iterable[Any]:
+    """The batch of each seed. The cores of a CPU that trains are busy already."""
+    cores = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    workers = min(cores - 2, _MOST_WORKERS, len(seeds) // 100)
+    if device.type != "cuda" or workers < 1:
+        return map(draw, seeds)
+    numbers: Any = seeds
+    return DataLoader(numbers, None, collate_fn=draw, num_workers=workers, pin_memory=True)
+
+
+def on_device(capture: Capture, device: torch.device) -> Capture:
+    options = {n: v.to(device) if hasattr(v, "to") else v for n, v in capture.options.items()}
+    sharp, levels, measured = (part.to(device) for part in capture[1:4])
+    return Capture(capture.rig, sharp, levels, measured, options)
+
+
+class Replayed:
+    """A function of a capture on a CUDA device, which is recorded once for each rig.
+
+    A step launches thousands of small kernels, which takes Python longer than they take the GPU.
+    """
+
+    def __init__(self, function: Callable[[Capture], Tensor], device: torch.device) -> None:
+        self.function, self.device = function, device
+        self.graphs: dict[Hashable, tuple[torch.cuda.CUDAGraph, Capture, Tensor]] = {}
+        self.stream, self.pool = torch.cuda.Stream(device), torch.cuda.graph_pool_handle()
+
+    def __call__(self, capture: Capture) -> Tensor:
+        key = capture.rig, capture.measured.shape
+        if key not in self.graphs:
+            self.graphs[key] = self._recorded(on_device(capture, self.device))
+        graph, held, result = self.graphs[key]
+        for mine, given in zip(_tensors(held), _tensors(capture), strict=True):
+            mine.copy_(given, non_blocking=True)
+        graph.replay()
+        return result.clone()
+
+    def _recorded(self, held: Capture) -> tuple[torch.cuda.CUDAGraph, Capture, Tensor]:
+        # A first call makes the plans of the FFTs, and compiles and tries the kernels.
+        self.stream.wait_stream(torch.cuda.current_stream(self.device))
+        graph = torch.cuda.CUDAGraph()
+        with torch.backends.cudnn.flags(enabled=True, benchmark=True):
+            with torch.cuda.stream(self.stream):
+                result = self.function(held)
+            with torch.cuda.graph(graph, self.pool, self.stream, capture_error_mode="relaxed"):
+                result.copy_(self.function(held))
+        return graph, held, result
+
+
+def _tensors(capture: Capture) -> list[Tensor]:
+    values = list(capture.options.values())
+    buffers = [b for value in values if isinstance(value, nn.Module) for b in value.buffers()]
+    return [*capture[1:4], *[value for value in values if isinstance(value, Tensor)], *buffers]
