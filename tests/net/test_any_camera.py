@@ -80,3 +80,26 @@ def test_far_too_low_a_noise_level_does_not_make_it_diverge(seed):
     with pytest.warns(UserWarning, match="almost no noise"):
         x = net(torch.rand(3, 16, 16), torch.rand(1, 3, 3, 3), noise_std=5e-4)
     assert x.abs().max() < 100
+
+
+def test_every_bayer_pattern_and_every_tile_is_as_sharp(net):
+    scores = [
+        psnr(net(mosaic(SHARP), mosaic, noise_std=0.002, tile=tile), SHARP)
+        for mosaic in map(Mosaic, ("RGGB", "GRBG", "GBRG", "BGGR"))
+        for tile in (None, 25)
+    ]
+    assert min(scores) > max(scores) - 1.5
+
+
+def test_the_colour_noise_of_a_burst_is_below_that_of_the_filters(net):
+    burst = Stack([shake(9, seed) for seed in range(3)])
+    y = burst(SHARP) + 0.03 * torch.randn(3, *SHARP.shape)
+    errors = [x - SHARP for x in (net(y, burst), deconvolve(y, burst, prior="filters"))]
+    own, other = ((error - error.mean(0)).norm() for error in errors)
+    assert own < 0.93 * other
+
+
+def test_a_widened_network_keeps_its_result_on_a_sensor(net):
+    operator = CAMERAS["coarse"]()
+    y = operator(SHARP[:, :32, :32])
+    close(net._widened(51)(y, operator, noise_std=0.01), net(y, operator, noise_std=0.01), 1e-3)

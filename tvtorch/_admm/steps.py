@@ -119,7 +119,7 @@ class StepFactory:
         usual = shaped is None or (isinstance(shaped, Differences) and _is_usual(shaped))
         usual = usual and not mirrored and (kernel is None or kernel.ndim == frame.ndim)
         if self.fused and usual and not (self.numba and learning and not self._learns()):
-            kernel = frame.new_zeros([1] * self.ndim) if kernel is None else kernel
+            kernel = like(0.0, frame).view([1] * self.ndim) if kernel is None else kernel
             otf = remembered(_transfer, self.planes.shared(kernel), self.planes.sides, self.numba)
             return FusedFourier(self.planes, kernel, otf, learning, shaped is not None)
         laplacian = shaped.eigenvalues() if isinstance(shaped, Differences) else shaped

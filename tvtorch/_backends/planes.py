@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvtorch._tensors import may_probe
-
 
 class Planes:
     """The layout of one frame, and the workspace in which inference updates it in place.
@@ -46,8 +44,8 @@ class Planes:
 
 def in_rows(value: Tensor, shape: Sequence[int], ndim: int) -> Tensor:
     """A coefficient in whole rows, with one axis for the batch. Its other axes may stay 1."""
-    if value.numel() == 1 and not value.requires_grad and may_probe(value, checking=False):
-        return value.new_full((*[1] * ndim, shape[-1]), value.item())
+    if value.numel() == 1:
+        return value.reshape([1] * (ndim + 1)).expand(*[1] * ndim, shape[-1]).contiguous()
     value = value.reshape(*[1] * (len(shape) - value.ndim), *value.shape)
     batch = shape[:-ndim] if value.shape[:-ndim].numel() > 1 else value.shape[:-ndim]
     value = value.expand(*batch, *value.shape[-ndim:-1], shape[-1])

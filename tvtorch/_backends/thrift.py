@@ -35,6 +35,11 @@ def spared() -> set[object] | None:
     return _spared.get()
 
 
+def jobs_spared() -> int:
+    """How many jobs have gone without a kernel so far."""
+    return sum(_seen.values())
+
+
 @contextmanager
 def _job(work: float) -> Iterator[None]:
     global allowance

@@ -1,5 +1,6 @@
 """Images as people have them, to tensors and back: arrays, PIL images and channels-last."""
 
+import copy
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -32,7 +33,7 @@ class Container:
             image = np.atleast_3d(np.asarray(self._pil))
             image, channel_axis = image[..., :-1] if self._pil.mode.endswith("A") else image, -1
         self.tensor = as_tensor(image, "image")
-        self._shape, self._axes = self.tensor.shape, None
+        self._shape, self.axes = self.tensor.shape, None
         if channel_axis is not None:
             count = self.tensor.ndim
             ndim = min(count - 1, 2) if ndim is None else ndim
@@ -46,16 +47,22 @@ class Container:
                     "Give the axis that holds the channels, or None for a grey image."
                 )
             # Counted from the end, they also serve a result that has no axis of frames.
-            self._axes = channel_axis % count - count, -ndim - 1
-            self.tensor = self.tensor.movedim(*self._axes)
+            self.axes = channel_axis % count - count, -ndim - 1
+            self.tensor = self.tensor.movedim(*self.axes)
         masked = isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image)
         self.valid = self.beside("mask", ~image.mask) if masked else None
         if self.valid is not None and not self.valid.any():
             raise ValueError("The image is masked everywhere. Unmask some pixels.")
 
+    def holding(self, tensor: Tensor) -> "Container":
+        """The same with other values, which are laid out as `tensor` is."""
+        other = copy.copy(self)
+        other.tensor = tensor
+        return other
+
     @property
     def names_channels(self) -> bool:
-        return self._axes is not None
+        return self.axes is not None
 
     def has_channels(self, shape: Sequence[int], ndim: int) -> bool:
         """One axis before the blurred ones is colour if it has a length of 3, or else a batch."""
@@ -90,7 +97,7 @@ class Container:
         return loop._replace(callback=lambda i, x: callback(i, self.wrap(x)))
 
     def check_channels_first(self) -> None:
-        if self._axes is None:
+        if self.axes is None:
             remedy = "Pass channel_axis=-1, or ndim=2 if they really are narrow images."
             check_channels_first(self.tensor, remedy, (3, 4) if self._is_tensor else (1, 2, 3, 4))
 
@@ -104,27 +111,25 @@ class Container:
         if isinstance(value, (int, float)):
             return like(value, self.tensor)
         tensor = as_tensor(value, name)
-        if self._axes is None or tensor.ndim == 0 or tensor.ndim > len(self._shape):
+        if self.axes is None or tensor.ndim == 0 or tensor.ndim > len(self._shape):
             return tensor
         sides = list(self.tensor.shape if shape is None else shape)
         count = len(sides)
-        del sides[self._axes[1]]
-        one_frame = sides[self._axes[1] + 1 :] if self._axes[0] >= self._axes[1] else None
+        del sides[self.axes[1]]
+        one_frame = sides[self.axes[1] + 1 :] if self.axes[0] >= self.axes[1] else None
         if list(tensor.shape) in (sides, one_frame):
-            tensor = tensor.unsqueeze(self._axes[0])
+            tensor = tensor.unsqueeze(self.axes[0])
         full = tensor.reshape(*[1] * (count - tensor.ndim), *tensor.shape)
-        return full.movedim(*self._axes)
+        return full.movedim(*self.axes)
 
     def laid_out(self, other: Any) -> Tensor:
         """Another image of the same kind, laid out as `tensor` is."""
-        return Container(
-            other, self._axes and self._axes[0], self._axes and -self._axes[1] - 1
-        ).tensor
+        return Container(other, self.axes and self.axes[0], self.axes and -self.axes[1] - 1).tensor
 
     def wrap(self, result: Tensor) -> Any:
         result = as_result(result, self.tensor)
-        if self._axes is not None and result.ndim >= -min(self._axes):
-            result = result.movedim(*self._axes[::-1])
+        if self.axes is not None and result.ndim >= -min(self.axes):
+            result = result.movedim(*self.axes[::-1])
         if self._is_tensor:
             return result
         array = result.detach().cpu().numpy()
@@ -139,9 +144,9 @@ class Container:
             value = getattr(info, name)
             if value is not None and value.numel() == 1:
                 changes[name] = value.reshape(())
-            elif value is not None and self._axes is not None:
+            elif value is not None and self.axes is not None:
                 value = value.reshape(*[1] * (result.ndim - value.ndim), *value.shape)
-                changes[name] = value.movedim(*self._axes[::-1])
+                changes[name] = value.movedim(*self.axes[::-1])
         return self.wrap(result), replace(info, **changes)
 
     def _as_pil(self, array: np.ndarray[Any, Any]) -> Any:

@@ -64,10 +64,8 @@ class PriorNetwork(nn.Module):
     @torch.no_grad()
     def inherit(self, narrow: "PriorNetwork") -> None:
         """Compute what a narrower network does. The extra channels listen, and are not heard."""
-        for name, theirs in narrow.named_children():
-            if name == "shifts":
-                continue
-            mine = getattr(self, name)
+        for name in [name for name, _ in narrow.named_children() if name != "shifts"]:
+            mine, theirs = getattr(self, name), getattr(narrow, name)
             weight, given = (m.weight.transpose(0, int(name == "up")) for m in (mine, theirs))
             weight[: len(given)] = 0
             weight[: len(given), : given.shape[1]] = given

@@ -133,7 +133,7 @@ class CameraSynthesis(Synthesis):
         else:
             measured = measured + true * sampler.normal(*measured.shape)
         if rig.flaw == "dead":
-            masks = [_alive(*measured.shape[-2:], sampler) for _ in range(count)]
+            masks = [_alive(measured, sampler) for _ in range(count)]
             options["weights"] = torch.stack(masks)[:, None]
         elif rig == Rig(rig.side, grey=rig.grey) and rig.side and not self.plain:
             # Without weights, one kernel would go to the stages for one kernel.
@@ -200,7 +200,8 @@ def _through_camera(
                 taps[frame, scene, 0], sampler.uniform(0.3, 1.3), sampler
             )
     frames = periodic_blur(scenes, true)[seen]
-    measured, blur = (frames, Stack(taps)) if rig.frames > 1 else (frames[0], taps[0])
+    measured = frames if rig.frames > 1 else frames[0]
+    blur: Any = Stack(taps) if rig.frames > 1 else taps[0]
     if rig.pattern or rig.factor > 1:
         measured, blur = sensor(measured), sensor @ blur
     return scenes[seen], measured, blur
@@ -238,9 +239,9 @@ def _spot(side: int, long: float, short: float, sampler: Sampler, shift: float) 
     return torch.exp(-((first / long) ** 2 + (second / short) ** 2).clamp_max(80) / 2)
 
 
-def _alive(height: int, width: int, sampler: Sampler) -> Tensor:
+def _alive(measured: Tensor, sampler: Sampler) -> Tensor:
     """Scattered dead pixels, and perhaps a dead column and a blot."""
-    share = sampler.log_uniform(0.005, 0.6)
+    (height, width), share = measured.shape[-2:], sampler.log_uniform(0.005, 0.6)
     alive = torch.rand(height, width, generator=sampler.generator) > share
     if sampler.chance(0.4):
         top, left = sampler.integer(0, height - 1), sampler.integer(0, width - 1)

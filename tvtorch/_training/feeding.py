@@ -14,7 +14,7 @@ _MOST_WORKERS = 14
 
 
 def batches(
-    draw: Callable[[int], Any], seeds: Sequence[int], device: torch.device
+    draw: Callable[[Any], Any], seeds: Sequence[int], device: torch.device
 ) -> Iterable[Any]:
     """The batch of each seed. The cores of a CPU that trains are busy already."""
     cores = (os.cpu_count() or 1) // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))

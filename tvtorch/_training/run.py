@@ -129,7 +129,8 @@ class _Trainer:
         self.optimizer.step(self.recipe.rate_at(self.step))
         self.step += 1
         with torch.no_grad():
-            means, now = (list(layer.parameters()) for layer in (self.average, self.layer))
+            means: list[Tensor] = list(self.average.parameters())
+            now: list[Tensor] = list(self.layer.parameters())
             torch._foreach_lerp_(means, now, min(1, 1 / (_AVERAGED_SHARE * self.step)))
 
     def _gradient(self, part: Pair | Capture) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from tvtorch._admm.monitor import LoopOptions
 from tvtorch._inputs.blur import Camera, read_blur
 from tvtorch._inputs.checks import (
+    Extremes,
     check_shape,
     check_values,
     finite_bounds,
@@ -50,6 +51,7 @@ class Call(NamedTuple):
     given: Given
     rules: Rules = Rules()
     check: bool = True  # Whether to read values on the host, to check them.
+    extremes: Extremes | None = None  # Given these, the image and the camera are checked already.
 
 
 class Accepted(NamedTuple):
@@ -78,18 +80,19 @@ def _tells_ndim(camera: Camera) -> bool:
 
 def accept(call: Call, colors_together: bool = False) -> Accepted:
     """Shapes are always checked. With ``colors_together``, TV couples the channels of RGB."""
-    container, camera, prior, options, loop, given, rules, check = call
-    y, ndim, extremes = container.tensor, camera.ndim, None
+    container, camera, prior, options, loop, given, rules, check, extremes = call
+    y, ndim = container.tensor, camera.ndim
     if isinstance(given.background, str):
         check_choice("background", given.background, ("auto",))
         options, given = replace(options, finds_background=True), given._replace(background=None)
     weights = container.weights(given.weights)
     noise_std = container.beside("noise_std", given.noise_std)
     if check:
-        camera.check()
         weights = _checked_weights(weights)
         check_signs("noise_std", [noise_std])
-        extremes = check_values(y, weights, options.noise)
+        if extremes is None:
+            camera.check()
+            extremes = check_values(y, weights, options.noise)
         warn_if_all_clipped(y, options.saturation)
     check_shape(y, ndim, ndim)
     if torch.compiler.is_dynamo_compiling():

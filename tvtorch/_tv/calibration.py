@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from tvtorch._inputs.checks import Extremes
 from tvtorch._inputs.statistics import Statistics, level_and_contrast, measure, rough_statistics
 from tvtorch._inputs.views import with_spectral_noise
 from tvtorch._tensors import last, like
@@ -170,13 +171,17 @@ def _as_given(task: Task, alphas: list[Tensor]) -> Parameters:
         contrast = level_and_contrast(image, blur.ndim)[1]
         rhos = [task.prior.rho(gamma / contrast, blur.ndim) for gamma in gammas]
     rhos = given.rho.scaled(rhos)
-    if task.extremes is not None:
-        low, high = task.extremes
-        if 1e-3 < high - low < 1e6 and abs(high + low) < 8 * (high - low):
-            return Parameters(like(0.0, image), one, one, gammas, rhos, alphas, {}, rescales=False)
+    if task.extremes is not None and is_moderate(task.extremes):
+        return Parameters(like(0.0, image), one, one, gammas, rhos, alphas, {}, rescales=False)
     mean, scale = rough_statistics(image, blur.ndim)
     offset = mean if blur.keeps_offset else torch.zeros_like(mean)
     return Parameters(offset, scale, one, [gamma / scale for gamma in gammas], rhos, alphas, {})
+
+
+def is_moderate(extremes: Extremes) -> bool:
+    """Whether values in this range lose no precision in their own units."""
+    low, high = extremes
+    return 1e-3 < high - low < 1e6 and abs(high + low) < 8 * (high - low)
 
 
 def _tv_gamma(

@@ -25,6 +25,7 @@ from tvtorch._tv.build import build, feasible
 from tvtorch._tv.calibration import calibrate
 from tvtorch._tv.gain import amplified, gain_of, light_sums
 from tvtorch._tv.pilot import with_piloted_noise
+from tvtorch._tv.repeats import is_repeatable, repeated
 from tvtorch._tv.selection import choose
 from tvtorch._tv.task import Task
 
@@ -37,17 +38,24 @@ _MOST_SAVED = 2**23
 def restore(call: Call) -> Any:
     """Unless the call checks its values, or the loop measures, none is read from a device."""
     container, y = call.container, call.container.tensor
-    precision, chooses = callers_precision(y), call.options.prior == "auto"
+    precision = callers_precision(y)
     with container.recording(), full_precision(y):
-        task, noise_std, untouched = accept(call)
-        task = task._replace(precision=precision)
-        with thrift.job(task.image.numel() * task.iterations * (_TRIALS if chooses else 1)):
-            x, info = _each_by_choice(task) if chooses else solve(task)
-        if untouched is not None:
-            x = feasible(like(y, x).where(untouched, x), task)
+        if is_repeatable(call):
+            return container.wrap(repeated(call, lambda own: _restored(own, precision)[0]))
+        x, info = _restored(call, precision)
+    return container.outcome(x, info)
+
+
+def _restored(call: Call, precision: Any) -> tuple[Tensor, Info | None]:
+    task, noise_std, untouched = accept(call)
+    task, chooses = task._replace(precision=precision), call.options.prior == "auto"
+    with thrift.job(task.image.numel() * task.iterations * (_TRIALS if chooses else 1)):
+        x, info = _each_by_choice(task) if chooses else solve(task)
+    if untouched is not None:
+        x = feasible(like(call.container.tensor, x).where(untouched, x), task)
     if info is not None and noise_std is not None:
         info = replace(info, noise_std=noise_std.detach())
-    return container.outcome(x, info)
+    return x, info
 
 
 def solve(task: Task) -> tuple[Tensor, Info | None]:

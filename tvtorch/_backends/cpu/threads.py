@@ -14,7 +14,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numba
@@ -25,6 +25,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
+from tvtorch._backends.recording import active
 
 # Sharing costs about as much as working on this many pixels.
 _PIXELS_PER_THREAD = 16_000
@@ -43,6 +44,10 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     Arrays are contiguous. ``room`` is ``scratch`` zeros, typed as the first argument, which each
     thread has to itself.
     """
+    if active.recorder is not None:
+        active.recorder.launched(
+            partial(parallel, scratch=scratch), kernel, items, pixels, *arguments
+        )
     most = pixels // _PIXELS_PER_THREAD
     threads = _forced.threads or (
         min(torch.get_num_threads(), items, most) if most > 1 < items else 1
@@ -64,6 +69,13 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
         kernel(*shares[0])
         for other in others:
             other.result()
+
+
+def serial(kernel: Any, *arguments: Any) -> None:
+    """Call a kernel whose work is too little to share."""
+    if active.recorder is not None:
+        active.recorder.launched(kernel, *arguments)
+    kernel(*arguments)
 
 
 @contextmanager

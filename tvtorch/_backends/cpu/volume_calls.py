@@ -12,7 +12,7 @@ from tvtorch._backends.cpu import calls, variation, volume
 from tvtorch._backends.cpu.calls import Workspace, arrays, is_blank, output
 from tvtorch._backends.cpu.diagonal_calls import diagonal_solve, spectral_table
 from tvtorch._backends.cpu.runtime import Array
-from tvtorch._backends.cpu.threads import parallel
+from tvtorch._backends.cpu.threads import parallel, serial
 from tvtorch._operators import spectra
 
 
@@ -124,7 +124,12 @@ def _by_bands(kernel: object, result: Array, work: Workspace | None, *arguments:
     bands, room = -(-depth // volume.BAND), volume.SCRATCH_ROWS * (width + 8)
     seams = output(work, "seams", result, (number, bands, height, width))
     parallel(kernel, number * bands, result.size, *arguments, seams, scratch=room)
-    variation.join(result.reshape(number, depth, -1), seams.reshape(number, bands, -1), volume.BAND)
+    serial(
+        variation.join,
+        result.reshape(number, depth, -1),
+        seams.reshape(number, bands, -1),
+        volume.BAND,
+    )
 
 
 @lru_cache(maxsize=2)
