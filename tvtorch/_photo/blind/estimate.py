@@ -21,8 +21,8 @@ from tvtorch._warnings import warn
 SURE = 0.5
 SHARP_SUBJECT = "looks sharp already wherever it has most of its detail"
 _SMALLEST, _SMALLEST_FOR_TURN = 32, 200
-# By how much a turn must lower a pixel's improbability, and how far patches understate its gain.
-_LEAST_LEAD, _TURN_GAIN = 0.003, 0.07
+# By how much a turn must score above one kernel, and how far patches understate its gain.
+_LEAST_LEAD, _TURN_GAIN = 0.03, 0.1
 # The predicted gain, as a regret, at which helping and harming are equally likely, and its error.
 _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 # The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.

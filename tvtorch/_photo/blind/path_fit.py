@@ -18,11 +18,11 @@ _MOST = (1.2, 1.5)
 # Each degree of a hand's path is about this share of the one before.
 _DECAY = 0.55
 # A patch counts by this power of its information, and less by this factor on its regret.
-_INFORMATION, _REGRET = 0.75, 1.5
+_INFORMATION, _REGRET = 0.5, 1.5
 # The power of the information by which a frequency counts.
 _FLATTENING = 0.7
 # A kernel that is stuck on a peak has the right spectrum but for its phase, which counts this much.
-LOOSE_PHASE = 0.15
+_LOOSE_PHASE = 0.15
 _STARTS, _FINALISTS = 20, 3
 
 
@@ -74,17 +74,10 @@ def found(evidence: Evidence, kernels: Tensor, known: list[Paths], stiffness: fl
     """The best of many starts, and of the paths that are known."""
     paths = _starts(evidence, kernels)
     for variance in (2.0, 0.5):
-        paths = fitted(paths, evidence.coarse(variance), 3, stiffness, LOOSE_PHASE)
+        paths = fitted(paths, evidence.coarse(variance), 3, stiffness, _LOOSE_PHASE)
         paths = Paths(paths.values[: len(paths.values) // 2])
     values = torch.cat([paths.values[:_FINALISTS], *(path.values for path in known)])
-    return Paths(fitted(Paths(values), evidence, 4, stiffness, LOOSE_PHASE).values[:1])
-
-
-def straight(evidence: Evidence, kernels: Tensor) -> Paths:
-    """The even turn whose kernels have about the covariances of these."""
-    values = _starts(evidence, kernels).values[:1]
-    values[:, 3:-2] = 0
-    return fitted(Paths(values), evidence.coarse(1.0), 4, 1.0, LOOSE_PHASE)
+    return Paths(fitted(Paths(values), evidence, 4, stiffness, _LOOSE_PHASE).values[:1])
 
 
 def fitted(paths: Paths, evidence: Evidence, steps: int, stiffness: float, phase: float) -> Paths:

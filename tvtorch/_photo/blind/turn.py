@@ -14,25 +14,35 @@ from torch import Tensor
 
 from tvtorch._photo.blind import path_fit
 from tvtorch._photo.blind.level import Level
+from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import Paths, Places
-from tvtorch._photo.blind.path_fit import LOOSE_PHASE, Evidence, shares
-from tvtorch._photo.blind.support import in_one_window, normalized, zoomed
+from tvtorch._photo.blind.path_fit import Evidence, shares
+from tvtorch._photo.blind.starts import oval
+from tvtorch._photo.blind.support import covariance, in_one_window, normalized, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import Window, cropped, telling_windows
 from tvtorch._photo.shot import Shot, stacked
 
-# The shorter side of the coarsest level, at least.
-_COARSEST = 80
-# A patch's usual side, its least in lengths of the blur, and its most as a share of the frame's.
-_PATCH, _LENGTHS, _SHARE = 96, 3.5, 0.55
+# The shorter side of the coarsest level, and the deviation of the blur there, in its pixels.
+_COARSEST, _COARSEST_BLUR = 80, 1.2
+# A patch's usual side: while the path is sought, while paths are compared, and at the end. A small
+# one shows less, but its blur varies less within it.
+_SOUGHT, _COMPARED, _FINAL = 96, 80, 64
+# Its least side in lengths of the blur, and its most as a share of the frame's.
+_LENGTHS, _SHARE = 3.5, 0.55
 # About how many pixels all patches of a level have.
 _PIXELS = 140_000
-# The deviation of a path, in a level's pixels, from which its shape is plain to see.
-_RESOLVED = 3.0
-# The steps of each patch on its own: before many starts are fitted, and before one is.
-_FREE_STEPS, _LATER_STEPS = 3, 2
-# The single steps on the finest level. The network is cautious on a patch, so each is lengthened.
-_TIED_STEPS, _LENGTHENING = 3, 1.8
+# The steps of each patch on its own: from an oval, and from a kernel that has its shape already.
+_FROM_OVAL, _FROM_SHAPE = 4, 3
+# An estimate that is stuck has lost some of its spread, so its oval is made this much larger.
+_ENLARGEMENT = 1.1
+# The single steps after which paths are compared, and those at the end. The network is cautious on
+# a patch, so each is lengthened.
+_TIED_STEPS, _FINAL_STEPS, _LENGTHENING = 3, 2, 1.8
+# Below this regret a path is right, and no other start is tried.
+_CLEAR = 0.6
+# Two blurs are compared by their regret, plus their improbability times this.
+_LIKELIHOOD_WEIGHT = 10.0
 # The weight of the prior on a path, while its shape is sought and while it is refined.
 _STIFF, _SUPPLE = 1e-3, 1e-4
 # The kernels of a grid are so many pixels apart, or up to so many to a side.
@@ -42,7 +52,7 @@ _FAINT = 0.005
 
 
 class Turn(NamedTuple):
-    """A path, with what the network expects of it, and how much likelier it is than one kernel."""
+    """A path, with what the network expects of it, and how much it scores above one kernel."""
 
     path: Paths
     regret: float
@@ -66,56 +76,92 @@ class Turn(NamedTuple):
 
 def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     """``kernel`` is the best for the whole frame, which often suits a part of it."""
-    top = max(int(math.log(min(shot.image.shape[-2:]) / _COARSEST, 1 / RATIO)), 2)
-    level, places = _patches(shot, RATIO**top, widest, None)
-    kernels = level.advanced(kernel.new_ones(len(places.centres), 1, 1, 1), _FREE_STEPS).kernel
-    before, (level, places) = places, _patches(shot, RATIO ** (top - 1), widest, None)
-    kernels = zoomed(kernels, 1 / RATIO)[torch.cdist(places.centres, before.centres).argmin(1)]
-    path = _sought(
-        level, places, [kernels, zoomed(kernel, level.scale).expand(len(kernels), -1, -1, -1)], []
-    )
 
-    for index in reversed(range(top - 1)):
-        level, places = _patches(shot, RATIO**index, widest, path)
-        path = _sought(level, places, [path.kernels(places)], [path])
-        if index <= 1 or float(path.turns.norm()) * level.scale > _RESOLVED:
+    def patches(index: int, side: int, path: Paths | None) -> tuple[Level, Places]:
+        return _patches(shot, RATIO**index, widest, side, path)
+
+    deviation = float(covariance(kernel).trace().sqrt())
+    reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
+    top = max(int(math.log(max(reduction, 1), 1 / RATIO)), 3)
+    level, places = patches(top, _SOUGHT, None)
+    start = _ovals(zoomed(kernel, level.scale))
+    path = _sought(level, places, start, _FROM_OVAL, [])
+    level, places = patches(top - 1, _SOUGHT, path)
+    path = _sought(level, places, _ovals(path.kernels(places)), _FROM_OVAL, [path])
+
+    # Any start can stop at a wrong path, which shows only on a finer level.
+    (level, places), finer = patches(top - 2, _SOUGHT, path), patches(top - 3, _COMPARED, path)
+    rivals: list[tuple[Paths, Step]] = []
+    for start, count, known in (
+        (path.kernels(places), _FROM_SHAPE, [path]),
+        (_ovals(path.kernels(places)), _FROM_OVAL + 1, [path]),
+        (zoomed(kernel, level.scale), _FROM_SHAPE, []),
+    ):
+        rivals.append(_refined(_sought(level, places, start, count, known), *finer, _TIED_STEPS))
+        if _regret(rivals[-1][1]) < _CLEAR:
             break
-    step = level.advanced(path.kernels(places), _LATER_STEPS, _FREE_STEPS)
-    path = path_fit.fitted(path, Evidence.of(step, step.kernel, places), 4, _SUPPLE, LOOSE_PHASE)
+    scores = _scores(finer[0], [(own.kernels(finer[1]), step) for own, step in rivals])
+    path, step = rivals[scores.index(min(scores))]
 
-    for finer in [*reversed(range(1, index)), 0]:
-        level, places = _patches(shot, RATIO**finer, widest, path)
-        for taken in range(1 if finer else _TIED_STEPS):
-            given = path.kernels(places)
-            step = level.advanced(given, 1, taken)
-            old, new = in_one_window([given, step.kernel]).chunk(2)
-            evidence = Evidence.of(step, old.lerp(new, _LENGTHENING), places, free=False)
-            path = path_fit.fitted(path, evidence, 3, _SUPPLE, 1.0)
-    regret, idle = (float(shares(step) @ values) for values in (step.regret, step.idle_regret))
-    rivals = [path.kernels(places), kernel.expand(len(places.centres), -1, -1, -1)]
-    own, shared = level.improbabilities(rivals).sum(1).tolist()
-    return Turn(path, regret, idle - regret, shared - own)
-
-
-def _sought(level: Level, places: Places, starts: list[Tensor], known: list[Paths]) -> Paths:
-    """The likeliest of the paths that suit the steps from each start. Each may also be straight."""
-    paths = []
-    for kernels in starts:
-        step = level.advanced(kernels, _FREE_STEPS)
-        evidence = Evidence.of(step, step.kernel, places)
-        paths.append(path_fit.found(evidence, step.kernel, known, _STIFF))
-        paths.append(path_fit.straight(evidence, step.kernel))
-    values = level.improbabilities([path.kernels(places) for path in paths])
-    return paths[int(values.sum(1).argmin())]
+    for index in reversed(range(top - 3)):
+        finer = patches(index, _COMPARED, path)
+        path, step = _refined(path, *finer, 1 if index else _TIED_STEPS)
+    level, places = finer
+    single = kernel.expand(len(places.centres), -1, -1, -1)
+    judged = level.advanced(single, 1, _TIED_STEPS - 1)
+    own, shared = _scores(level, [(path.kernels(places), step), (single, judged)])
+    if own < shared:
+        path, _ = _refined(path, *patches(0, _FINAL, path), _FINAL_STEPS, _TIED_STEPS)
+    gain = float(shares(step) @ step.idle_regret) - _regret(step)
+    return Turn(path, _regret(step), gain, shared - own)
 
 
-def _patches(shot: Shot, scale: float, widest: int, path: Paths | None) -> tuple[Level, Places]:
+def _ovals(kernels: Tensor) -> Tensor:
+    """They keep the spread of each kernel, which is found early, and drop what may be stuck."""
+    return in_one_window([oval(one) for one in zoomed(kernels, _ENLARGEMENT).split(1)])
+
+
+def _sought(level: Level, places: Places, start: Tensor, count: int, known: list[Paths]) -> Paths:
+    """The path that suits the patches' kernels, after so many steps from this start."""
+    step = level.advanced(start.expand(len(places.centres), -1, -1, -1), count)
+    return path_fit.found(Evidence.of(step, step.kernel, places), step.kernel, known, _STIFF)
+
+
+def _refined(
+    path: Paths, level: Level, places: Places, count: int, taken: int = 0
+) -> tuple[Paths, Step]:
+    """The path after so many single steps from its own kernels, and the last of those."""
+    for number in range(taken, taken + count):
+        given = path.kernels(places)
+        step = level.advanced(given, 1, number)
+        old, new = in_one_window([given, step.kernel]).chunk(2)
+        evidence = Evidence.of(step, old.lerp(new, _LENGTHENING), places, free=False)
+        path = path_fit.fitted(path, evidence, 3, _SUPPLE, 1.0)
+    return path, step
+
+
+def _regret(step: Step) -> float:
+    return float(shares(step) @ step.regret)
+
+
+def _scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:
+    """Of each patch's kernels and the step from them. The lowest is the best."""
+    if len(rivals) == 1:
+        return [0.0]
+    values = level.improbabilities([kernels for kernels, _ in rivals]).sum(1).tolist()
+    pairs = zip(rivals, values, strict=True)
+    return [_regret(step) + _LIKELIHOOD_WEIGHT * value for (_, step), value in pairs]
+
+
+def _patches(
+    shot: Shot, scale: float, widest: int, usual: int, path: Paths | None
+) -> tuple[Level, Places]:
     """One from each cell of a grid. Those of a large level are its cells' most telling parts."""
     small = reduced(shot, scale)
     sides = small.image.shape[-2:]
     # That of a straight path with the same variance.
     length = 0 if path is None else float(path.turns.norm()) * scale * math.sqrt(12)
-    side = min(max(_PATCH, 16 * round(_LENGTHS * length / 16)), int(_SHARE * min(sides)))
+    side = min(max(usual, 16 * round(_LENGTHS * length / 16)), int(_SHARE * min(sides)))
     pitch = max(side, side * math.sqrt(sides.numel() / _PIXELS))
     counts = [max(round(n / pitch), 2) for n in sides]
     rows, columns = (_spread(n, count, side) for n, count in zip(sides, counts, strict=True))
