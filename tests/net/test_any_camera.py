@@ -103,3 +103,10 @@ def test_a_widened_network_keeps_its_result_on_a_sensor(net):
     operator = CAMERAS["coarse"]()
     y = operator(SHARP[:, :32, :32])
     close(net._widened(51)(y, operator, noise_std=0.01), net(y, operator, noise_std=0.01), 1e-3)
+
+
+@pytest.mark.parametrize("level", [0.002, 0.005, 0.01])
+def test_with_no_blur_and_little_noise_it_is_not_behind_tv(net, level):
+    y = SHARP + level * torch.randn_like(SHARP)
+    smooth = denoise(y, tv="color", noise_std=level)
+    assert psnr(net(y, noise_std=level), SHARP) > psnr(smooth, SHARP) - 0.3

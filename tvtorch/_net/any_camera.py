@@ -4,30 +4,27 @@ Trained weights depend on every constant here, and on the version of the automat
 """
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._admm.loop import Iterate, Stage, State, finish, run
+from tvtorch._admm.loop import Iterate, Stage, finish, run
 from tvtorch._admm.monitor import LoopOptions
 from tvtorch._admm.solves.choice import SplitTerm, choose_solve
 from tvtorch._inputs.blur import Camera, read_blur
 from tvtorch._inputs.containers import Container
 from tvtorch._inputs.tiles import Tile, blended
+from tvtorch._net.color_prior import ColorPrior, Held, View, rotated, unrotated
 from tvtorch._net.one_kernel import warn_untrained
-from tvtorch._net.prior import OFFSET, THRESHOLD
-from tvtorch._net.sensors import INPUTS, EachPlane, SensorNet
+from tvtorch._net.prior import OFFSET
+from tvtorch._net.sensors import EachPlane, SensorNet
 from tvtorch._net.stages import describe
-from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power, transfer
-from tvtorch._tensors import callers_precision, cropped, full_precision, last, like
+from tvtorch._tensors import callers_precision, full_precision, last, like
 from tvtorch._tv.accept import Call, accept
 from tvtorch._tv.build import build
 from tvtorch._tv.calibration import calibrate
@@ -46,6 +43,9 @@ _SOLVES, _RELAXATION = 3, 1.6
 _PENALTY, _PENALTY_IF_SAMPLED = 0.25, 0.1
 # The noise that the networks have seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.2
+# With no blur, the networks' own error outweighs so little noise. TV's result serves in full below
+# the first level, and fades by the second.
+_QUIET, _USUAL = 0.005, 0.014
 # The side of the spectrum that describes a blur, and how many pixels far the networks see.
 _SPECTRUM, _OVERLAP = 64, 32
 
@@ -113,6 +113,9 @@ def _restore_tile(
 
     steps, (variation, data) = problem.steps, problem.terms[0]
     x, samples = warm.x, task.blur.samples
+    unblurred = task.blur.kernel is not None and task.blur.taps == (1, 1)
+    unblurred = unblurred and not (task.blur.periods or task.blur.stacked)
+    smooth = x.clone() if unblurred else None
     planes = 3 if task.options.tv == "color" else 1
     sigma = sigma.expand(*x.shape[:-2], 1, 1).reshape(-1, planes, 1, 1)[:, :1]
     pooled = sigma / math.sqrt(samples)  # The noise of one sample a pixel that would tell as much.
@@ -129,8 +132,8 @@ def _restore_tile(
     unit = 0.1 * (sigma / 0.01) ** 0.4
     origin = task.blur.frame().origin
     lead = (-(origin[0] + first[0]) % 4, -(origin[1] + first[1]) % 4)
-    view = _View(differences, unit, *_masks(task, x, planes), lead)
-    prior = partial(_Prior, networks, view, condition, task.precision)
+    view = View(differences, unit, *_masks(task, x, planes), lead)
+    prior = partial(ColorPrior, networks, view, condition, task.precision)
     splits = [] if data.split is None else [data.split]
     solve_for = choose_solve([variation, data], steps)
     solve, stages = solve_for([variation, data]), []
@@ -138,8 +141,8 @@ def _restore_tile(
         stages.append(Stage(solve, [prior(stage), *splits], like(_RELAXATION, x)))
         penalty = per_image(2 * samples * rho * factor)
         solve = solve_for([SplitTerm(variation.operator, variation.split, penalty), data])
-        stages += [Stage(solve, [_Held(), *splits], like(_RELAXATION, x))] * (_SOLVES - 1)
-    state = warm.rhs_parts[0], _rotated(dual.reshape(2, *flat.shape)) / 2
+        stages += [Stage(solve, [Held(), *splits], like(_RELAXATION, x))] * (_SOLVES - 1)
+    state = warm.rhs_parts[0], rotated(dual.reshape(2, *flat.shape)) / 2
     end = run(stages, Iterate(x, [state, *warm.states[1:]], warm.rhs_parts))
     x = finish(stages[-1], end)
     if isinstance(networks, SensorNet):
@@ -147,7 +150,11 @@ def _restore_tile(
         inputs, _ = view.inputs(x, end.states[0])
         with task.precision():
             change, _ = networks.last(inputs, condition, end.states[0][2:])
-        x = x + _unrotated(view.cropped(change, 1) * (OFFSET * unit)).reshape(x.shape)
+        x = x + unrotated(view.cropped(change, 1) * (OFFSET * unit)).reshape(x.shape)
+    if smooth is not None:
+        share = per_image((_USUAL - sigma) / (_USUAL - _QUIET)).clamp(0, 1)
+        measured = 1 if task.weights is None else task.blur.frame().place(like(task.weights > 0, x))
+        x = x.lerp(smooth, share * measured)
     return to_image(x)
 
 
@@ -175,90 +182,3 @@ def _masks(task: Task, x: Tensor, planes: int) -> tuple[Tensor, Tensor]:
     weights = weights.mean(0) if weights.ndim > x.ndim else weights
     pattern = frame.place(weights - weights.mean(last(2), keepdim=True))
     return seen, pattern.expand(x.shape).reshape(-1, planes, *x.shape[-2:])
-
-
-@dataclass
-class _View:
-    """How the networks see an iterate: in opponent planes, on a grid that begins at a sample."""
-
-    differences: Differences
-    unit: Tensor  # The size of the gradients that the noise can hide.
-    seen: Tensor
-    pattern: Tensor
-    lead: tuple[int, int]  # The rows and columns that their grid has before the frame.
-
-    def inputs(self, x: Tensor, state: State) -> tuple[Tensor, Tensor]:
-        """The `INPUTS`, and ``D x``."""
-        D, (rhs, u) = self.differences, state[:2]
-        x, rhs = (_rotated(image.reshape(D.frame.shape)) for image in (x, rhs))
-        slopes, (count, _, height, width) = D(x), x.shape
-        own = torch.stack([*D.counted(slopes).unbind(), D.adjoint(u)], 2) / self.unit[..., None]
-        # The mean colour tells which channels hold the detail. The mean brightness tells nothing.
-        mean = x.mean(last(2), keepdim=True)
-        level = x - (mean - F.pad(mean[:, 1:].tanh(), (0, 0, 0, 0, 1, 0)))
-        pull = (D.adjoint(slopes) - rhs) / self.unit
-        parts = own.flatten(1, 2), self.seen, level, self.pattern, pull
-        filled = [_with_channels(p, size, count) for p, size in zip(parts, INPUTS, strict=True)]
-        (top, left), inputs = self.lead, torch.cat(filled, 1)
-        margins = left, -(left + width) % 4, top, -(top + height) % 4
-        inputs = F.pad(inputs, margins) if any(margins) else inputs
-        return inputs.contiguous(memory_format=torch.channels_last), slopes
-
-    def cropped(self, outputs: Tensor, each: int) -> Tensor:
-        """A network's outputs on the frame, which are so many for each plane."""
-        frame = self.differences.frame
-        outputs = cropped(outputs[:, : each * frame.shape[1]], frame.shape[-2:], self.lead)
-        return like(outputs, frame).contiguous()
-
-
-@dataclass
-class _Prior:
-    """A term on ``D x``: soft shrinkage of the opponent planes, gated and corrected by a network.
-
-    Its state is its rhs, the dual ``u``, and the features that one network hands to the next.
-    """
-
-    networks: SensorNet | EachPlane
-    view: _View
-    condition: Tensor
-    precision: Callable[[], AbstractContextManager[Any]]
-    stage: int
-
-    def start(self, gx: Tensor) -> tuple[State, Tensor]:
-        zeros, frame = torch.zeros_like(gx), self.view.differences.frame
-        return (zeros, frame.new_zeros(2, *frame.shape)), zeros
-
-    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
-        view, D, u = self.view, self.view.differences, state[1]
-        inputs, slopes = view.inputs(gx, state)
-        with self.precision():
-            outputs, features = self.networks.step(self.stage, inputs, self.condition, state[2:])
-        gate, offsets = view.cropped(outputs, 3).unflatten(1, (-1, 3)).movedim(2, 0).split([1, 2])
-        q = D.counted(slopes) + u
-        share = THRESHOLD * (q.square().sum(0) + THRESHOLD**2).rsqrt() * gate.sigmoid()
-        after = D.counted((share * q).addcmul(offsets, OFFSET * view.unit))
-        rhs = _unrotated(D.adjoint((slopes + u).sub(after, alpha=2))).reshape(gx.shape)
-        return (rhs, after, *features), rhs
-
-
-class _Held:
-    """The same term, in the iterations that leave it as it is."""
-
-    def start(self, gx: Tensor) -> tuple[State, Tensor]:
-        return (gx,), gx
-
-    def update(self, gx: Tensor, state: State, relaxation: Tensor) -> tuple[State, Tensor]:
-        return state, state[0]
-
-
-def _rotated(values: Tensor) -> Tensor:
-    return to_opponent(values) if values.shape[-3] == 3 else values
-
-
-def _unrotated(values: Tensor) -> Tensor:
-    return from_opponent(values) if values.shape[-3] == 3 else values
-
-
-def _with_channels(part: Tensor, channels: int, count: int) -> Tensor:
-    missing = channels - part.shape[1]
-    return (F.pad(part, (0, 0, 0, 0, 0, missing)) if missing else part).expand(count, -1, -1, -1)
