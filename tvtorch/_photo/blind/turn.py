@@ -110,10 +110,12 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     single = kernel.expand(len(places.centres), -1, -1, -1)
     judged = level.advanced(single, 1, _TIED_STEPS - 1)
     own, shared = _scores(level, [(path.kernels(places), step), (single, judged)])
-    if own < shared:
+    # The network favours a path's clean kernels to a real lens's, so its lower regret is no lead.
+    lead = shared - own - max(_regret(judged) - _regret(step), 0)
+    if lead > 0:
         path, _ = _refined(path, *patches(0, _FINAL, path), _FINAL_STEPS, _TIED_STEPS)
     gain = float(shares(step) @ step.idle_regret) - _regret(step)
-    return Turn(path, _regret(step), gain, shared - own)
+    return Turn(path, _regret(step), gain, lead)
 
 
 def _ovals(kernels: Tensor) -> Tensor:
