@@ -43,6 +43,8 @@ _TIED_STEPS, _FINAL_STEPS, _LENGTHENING = 3, 2, 1.8
 _CLEAR = 0.6
 # Two blurs are compared by their regret, plus their improbability times this.
 _LIKELIHOOD_WEIGHT = 10.0
+# The network favours a path's clean kernels to a real lens's, by up to this regret.
+_FAVOUR = 0.15
 # The weight of the prior on a path, while its shape is sought and while it is refined.
 _STIFF, _SUPPLE = 1e-3, 1e-4
 # The kernels of a grid are so many pixels apart, or up to so many to a side.
@@ -110,8 +112,7 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     single = kernel.expand(len(places.centres), -1, -1, -1)
     judged = level.advanced(single, 1, _TIED_STEPS - 1)
     own, shared = _scores(level, [(path.kernels(places), step), (single, judged)])
-    # The network favours a path's clean kernels to a real lens's, so its lower regret is no lead.
-    lead = shared - own - max(_regret(judged) - _regret(step), 0)
+    lead = shared - own - min(max(_regret(judged) - _regret(step), 0), _FAVOUR)
     if lead > 0:
         path, _ = _refined(path, *patches(0, _FINAL, path), _FINAL_STEPS, _TIED_STEPS)
     gain = float(shares(step) @ step.idle_regret) - _regret(step)
