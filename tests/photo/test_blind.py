@@ -129,3 +129,16 @@ def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expecte
     kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
     for axis in (-2, -1):
         close(kernel.sum(axis).max(), expected.sum(axis).max(), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "replaced"),
+    [
+        ((0.4, 0.35), (0.32, 0.7), False),  # Most of that gain is the wrong curve's.
+        ((0.6, 0.3), (0.35, 0.55), True),
+        ((0.9, 0.1), (0.82, 0.2), True),  # The first is in doubt.
+    ],
+)
+def test_a_sure_kernel_yields_only_to_clearly_less_regret(first, second, replaced):
+    found, other = (estimate.Found(torch.ones(1, 1, 1, 1), *values) for values in (first, second))
+    assert estimate._replaces(other, found) == replaced

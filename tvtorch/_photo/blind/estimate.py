@@ -99,11 +99,11 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
 
 
 def _replaces(other: Found, found: Found) -> bool:
-    """A wrong curve inflates a gain, so a sure kernel yields only to one with less regret too."""
-    closer, lead = other.regret < found.regret, other.gain - found.gain
+    """A wrong curve inflates a gain, so a sure kernel yields only to clearly less regret too."""
+    closer, lead = found.regret - other.regret, other.gain - found.gain
     if _confidence(found) >= SURE:
-        return closer and lead > _GAIN_ERROR
-    return lead > (0 if closer else _GAIN_ERROR)
+        return min(closer, lead) > _GAIN_ERROR
+    return lead > (0 if closer > 0 else _GAIN_ERROR)
 
 
 def _same_trail(first: Tensor, second: Tensor) -> bool:
