@@ -91,7 +91,7 @@ class FusedDiagonal:
 
     def absorb(self, y: Tensor) -> tuple[System, Tensor | None]:
         if not torch.is_grad_enabled():
-            return self, self.plain.absorb(y)[1].contiguous()
+            return self, self._pulled(y) if self.cosines else self.plain.absorb(y)[1].contiguous()
         system: Any = copy.copy(self)
         system.target = y
         return system, None
@@ -119,6 +119,13 @@ class FusedDiagonal:
 
     def anchored(self, rho: Tensor, shift: Tensor) -> Inverse:
         return self.inverse(rho, shift, anchored=True)
+
+    def _pulled(self, y: Tensor) -> Tensor:
+        """``Kᵀ y`` is the solve for the target ``y``, if ``1 - K²`` stands for ``rho DᵀD``."""
+        target = y.expand(self.planes.shape).reshape(-1, *self.volume)
+        (otf, _), ones = self.tables, target.new_ones(len(target))
+        images, system = (torch.zeros_like(target), None, target), (otf, 1 - otf**2, ones, 0 * ones)
+        return self.kernels.diagonal_solve(images, system, True, None)[0].view(self.planes.shape)
 
     def _table(self, values: Tensor, fill: float) -> Any:
         *sides, width = self.planes.sides

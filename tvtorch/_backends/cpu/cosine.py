@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tvtorch._backends.cpu import fft, rows
 from tvtorch._backends.cpu.runtime import Array, compiled
 from tvtorch._backends.cpu.simd import LANES, Complex, Memory, Value, count, simd
 
@@ -27,44 +28,90 @@ def block_twiddles(width: int, dtype: np.dtype) -> Array:
     return np.concatenate([turns.real, turns.imag], 1).astype(dtype)
 
 
+def forward(
+    planes: Array, spectra: Array, gain: Array, offset: Array, weight: Array, depth: int
+) -> None:
+    """`rows.forward` of volumes of this depth, reordered along all three axes."""
+    arguments = gain, weight, offset, spectra, depth
+    rows.by_bands(_forward_rows, planes, *arguments, more=LANES * planes.shape[2])
+
+
+def inverse(spectra: Array, planes: Array, depth: int) -> None:
+    rows.by_bands(_inverse_rows, planes, spectra, depth, more=LANES * planes.shape[2])
+
+
 @compiled
-def shuffle(
+def _forward_rows(
     start: int,
     stop: int,
-    volumes: Array,
+    planes: Array,
     gain: Array,
-    offset: Array,
     weight: Array,
-    out: Array,
-    _: Array,
+    offset: Array,
+    spectra: Array,
+    depth: int,
+    stages: Array,
+    table: Array,
+    slots: Array,
+    scratch: Array,
 ) -> None:
-    """Reorder ``gain volumes + weight offset``, for a range of the rows of ``(B, depth, H, W)``."""
-    depth, height, width = volumes.shape[1:]
-    pairs = width // (2 * LANES)
-    for index in range(start, stop):
-        (p, k), i = divmod(index // height, depth), index % height
-        row, to = volumes[p, k, i], out[p, _place(k, depth), _place(i, height)]
-        added, share = (offset[p, k, i], weight[p]) if len(offset) else (row, out.dtype.type(0))
-        _deinterleave(row, gain[p], added, share, to, width, pairs)
-        for j in range(2 * LANES * pairs, width):
-            to[_place(j, width)] = gain[p] * row[j] + share * added[j]
+    _, height, width = planes.shape
+    line, strip = fft.as_line(scratch, width + 1)
+    pairs, zero, one = width // (2 * LANES), planes.dtype.type(0), planes.dtype.type(1)
+    for index in range(rows.seam(start, height), rows.seam(stop, height)):
+        plane, upper, lower = rows.band_at(index, height)
+        p = plane - plane % depth + _source(plane % depth, depth)
+        for part, first in enumerate((upper, lower)):
+            for n in range(LANES):
+                i, to = _source(first + n, height), strip[n * width :]
+                row = planes[p, i]
+                added, share = (offset[p, i], weight[p]) if len(offset) else (row, zero)
+                _deinterleave(row, gain[p], added, share, to, width, pairs)
+                for j in range(2 * LANES * pairs, width):
+                    to[_place(j, width)] = gain[p] * row[j] + share * added[j]
+            rows.gather(line, part, strip, one, one, width)
+        fft.forward(line, width, stages, table, strip[LANES * width :])
+        rows.untangle(line, slots, spectra[plane], spectra.shape[1], height, upper, lower)
 
 
 @compiled
-def unshuffle(start: int, stop: int, volumes: Array, out: Array, _: Array) -> None:
-    depth, height, width = volumes.shape[1:]
+def _inverse_rows(
+    start: int,
+    stop: int,
+    planes: Array,
+    spectra: Array,
+    depth: int,
+    stages: Array,
+    table: Array,
+    slots: Array,
+    scratch: Array,
+) -> None:
+    _, height, width = planes.shape
+    line, strip = fft.as_line(scratch, width + 1)
     pairs = width // (2 * LANES)
-    for index in range(start, stop):
-        (p, k), i = divmod(index // height, depth), index % height
-        row, source = out[p, k, i], volumes[p, _place(k, depth), _place(i, height)]
-        _interleave(row, source, width, pairs)
-        for j in range(2 * LANES * pairs, width):
-            row[j] = source[_place(j, width)]
+    for index in range(rows.seam(start, height), rows.seam(stop, height)):
+        plane, upper, lower = rows.band_at(index, height)
+        p = plane - plane % depth + _source(plane % depth, depth)
+        rows.tangle(line, slots, spectra[plane], spectra.shape[1], height, upper, lower)
+        fft.inverse(line, width, stages, table, strip[LANES * width :])
+        for part, first in enumerate((upper, lower)):
+            rows.scatter(line, part, strip, width)
+            for n in range(LANES):
+                row, source = planes[p, _source(first + n, height)], strip[n * width :]
+                _interleave(row, source, width, pairs)
+                for j in range(2 * LANES * pairs, width):
+                    row[j] = source[_place(j, width)]
 
 
 @compiled
 def _place(index: int, length: int) -> int:
     return length - 1 - index // 2 if index % 2 else index // 2
+
+
+@compiled
+def _source(place: int, length: int) -> int:
+    """The inverse of `_place`."""
+    return 2 * place if 2 * place < length else 2 * (length - place) - 1
 
 
 @simd

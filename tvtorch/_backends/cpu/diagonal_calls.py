@@ -46,23 +46,17 @@ def diagonal_solve(
 
     def transformed(name: str, image: Array, gain: Array, added: Array, weight: Array) -> Array:
         result = output(work, name, image, (len(image), *room))
+        given = _flat(image), _flat(result), gain.repeat(depth), _flat(added), weight.repeat(depth)
         if len(image) and cosines:
-            shuffled = output(work, "shuffled", image)
-            arguments = image, gain, added, weight, shuffled
-            parallel(cosine.shuffle, image.size // width, image.size, *arguments)
-            rows.forward(_flat(shuffled), _flat(result))
+            cosine.forward(*given, depth)
         elif len(image):
-            rows.forward(
-                _flat(image), _flat(result), gain.repeat(depth), _flat(added), weight.repeat(depth)
-            )
+            rows.forward(*given)
         return result
 
     def inverted(name: str, source: Array, image: Array) -> Tensor:
         result = output(work, name, image)
         if len(image) and cosines:
-            shuffled = output(work, "shuffled", image)
-            rows.inverse(_flat(source), _flat(shuffled))
-            parallel(cosine.unshuffle, image.size // width, image.size, shuffled, result)
+            cosine.inverse(_flat(source), _flat(result), depth)
         elif len(image):
             rows.inverse(_flat(source), _flat(result))
         return torch.from_numpy(result)

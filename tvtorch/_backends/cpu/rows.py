@@ -5,6 +5,7 @@ at least eight rows and columns.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -40,31 +41,31 @@ def forward(
     """Transform ``gain planes + weight offset``. With no planes, a factor is 1 and an offset 0."""
     none = np.empty(0, planes.dtype)
     factors = none if gain is None else gain, none if weight is None else weight
-    _by_bands(_forward_rows, planes, *factors, planes[:0] if offset is None else offset, spectra)
+    by_bands(_forward_rows, planes, *factors, planes[:0] if offset is None else offset, spectra)
 
 
 def inverse(spectra: Array, planes: Array) -> None:
-    _by_bands(_inverse_rows, planes, spectra)
+    by_bands(_inverse_rows, planes, spectra)
 
 
-def _by_bands(kernel: Callable[..., None], planes: Array, *arguments: Array) -> None:
-    """The kernel also gets the plan for rows, and room for a line with its spare slot."""
+def by_bands(kernel: Callable[..., None], planes: Array, *arguments: Any, more: int = 0) -> None:
+    """The kernel also gets the plan for rows, and room: a line with its spare slot, and more."""
     _, height, width = planes.shape
     rows, bands = fft.plan(width, planes.dtype), len(planes) * -(-height // _BAND)
     tables = rows.stages, rows.twiddles, rows.slots
-    room = _BAND * (width + 1) + rows.room
+    room = _BAND * (width + 1) + rows.room + more
     parallel(kernel, bands, planes.size, planes, *arguments, *tables, scratch=room)
 
 
 @compiled
-def _band(index: int, height: int) -> tuple[int, int, int]:
+def band_at(index: int, height: int) -> tuple[int, int, int]:
     """A band's plane, and the first rows of its halves. The last may repeat some rows."""
     plane, band = divmod(index, -(-height // _BAND))
     return plane, min(band * _BAND, height - LANES), min(band * _BAND + LANES, height - LANES)
 
 
 @compiled
-def _seam(index: int, height: int) -> int:
+def seam(index: int, height: int) -> int:
     """Where a thread's share starts. Bands that overlap go to one thread, or they would race."""
     bands = -(-height // _BAND)
     return index + (bands > 1 and index % bands == bands - 1 and 0 < height % _BAND < LANES)
@@ -86,17 +87,17 @@ def _forward_rows(
 ) -> None:
     _, height, width = planes.shape
     line, room = fft.as_line(scratch, width + 1)
-    for index in range(_seam(start, height), _seam(stop, height)):
-        p, upper, lower = _band(index, height)
+    for index in range(seam(start, height), seam(stop, height)):
+        p, upper, lower = band_at(index, height)
         factor = gain[p] if len(gain) else planes.dtype.type(1)
         other = weight[p] if len(weight) else planes.dtype.type(1)
         for part, row in enumerate((upper, lower)):
             if len(offset):
-                _gather(line, part, planes[p, row], factor, other, width, offset[p, row])
+                gather(line, part, planes[p, row], factor, other, width, offset[p, row])
             else:
-                _gather(line, part, planes[p, row], factor, other, width)
+                gather(line, part, planes[p, row], factor, other, width)
         fft.forward(line, width, stages, twiddles, room)
-        _untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
+        untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 
 
 @compiled
@@ -112,16 +113,16 @@ def _inverse_rows(
 ) -> None:
     _, height, width = planes.shape
     line, room = fft.as_line(scratch, width + 1)
-    for index in range(_seam(start, height), _seam(stop, height)):
-        p, upper, lower = _band(index, height)
-        _tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
+    for index in range(seam(start, height), seam(stop, height)):
+        p, upper, lower = band_at(index, height)
+        tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
         fft.inverse(line, width, stages, twiddles, room)
         for part, row in enumerate((upper, lower)):
-            _scatter(line, part, planes[p, row], width)
+            scatter(line, part, planes[p, row], width)
 
 
 @simd
-def _gather(
+def gather(
     line: Memory,
     part: Value,
     rows: Memory,
@@ -140,7 +141,7 @@ def _gather(
 
 
 @simd
-def _scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
+def scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
     for j, _ in vectors(width):
         columns = [line.load(((j + k) * 2 + part) * LANES) for k in range(LANES)]
         for row, values in enumerate(transposed(columns)):
@@ -164,7 +165,7 @@ def _mirrored_slots(slots: Memory, block: Value) -> list[tuple[Value, Value]]:
 
 
 @simd
-def _untangle(
+def untangle(
     line: Memory,
     slots: Memory,
     spectra: Memory,
@@ -184,7 +185,7 @@ def _untangle(
 
 
 @simd
-def _tangle(
+def tangle(
     line: Memory,
     slots: Memory,
     spectra: Memory,
