@@ -35,6 +35,7 @@ PATHS = {
     "grid": (lambda: {"blur": GridBlur(rand(2, 2, 3, 5))}, IMAGE),
     "volume": (lambda: {"blur": SPOT, "ndim": 3, "prior": "hessian"}, VOLUME),
     "photons in depth": (lambda: {"blur": SPOT, "ndim": 3, "noise": "poisson"}, VOLUME),
+    "cosines in depth": (lambda: {"blur": SPOT, "ndim": 3, "boundary": "reflect"}, (2, 5, 11, 19)),
     "spacing": (lambda: {"blur": SPOT, "ndim": 3, "spacing": (2, 1, 1)}, VOLUME),
 }
 
