@@ -17,6 +17,9 @@ from torch import Tensor
 import tvtorch
 from tvtorch._backends import thrift
 
+# Or a small job would go without its kernels, on a machine that has not compiled them yet.
+thrift.allowance = 0
+
 
 def parser(description: str | None, data: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
@@ -59,8 +62,6 @@ def psnr(result: Tensor, sharp: Tensor, peak: float = 1.0) -> float:
 
 def best_times(jobs: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
     """Interleave the jobs, so that drift hits all alike. A first round only warms up."""
-    # Or a small job would go without its kernels, on a machine that has not compiled them yet.
-    thrift.allowance = 0
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + 1):
         for name, job in jobs.items():
