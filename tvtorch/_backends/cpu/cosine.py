@@ -60,7 +60,7 @@ def _forward_rows(
     pairs, zero, one = width // (2 * LANES), planes.dtype.type(0), planes.dtype.type(1)
     for index in range(rows.seam(start, height), rows.seam(stop, height)):
         plane, upper, lower = rows.band_at(index, height)
-        p = plane - plane % depth + _source(plane % depth, depth)
+        p = _source_plane(plane, depth)
         for part, first in enumerate((upper, lower)):
             for n in range(LANES):
                 i, to = _source(first + n, height), strip[n * width :]
@@ -91,7 +91,7 @@ def _inverse_rows(
     pairs = width // (2 * LANES)
     for index in range(rows.seam(start, height), rows.seam(stop, height)):
         plane, upper, lower = rows.band_at(index, height)
-        p = plane - plane % depth + _source(plane % depth, depth)
+        p = _source_plane(plane, depth)
         rows.tangle(line, slots, spectra[plane], spectra.shape[1], height, upper, lower)
         fft.inverse(line, width, stages, table, strip[LANES * width :])
         for part, first in enumerate((upper, lower)):
@@ -112,6 +112,12 @@ def _place(index: int, length: int) -> int:
 def _source(place: int, length: int) -> int:
     """The inverse of `_place`."""
     return 2 * place if 2 * place < length else 2 * (length - place) - 1
+
+
+@compiled
+def _source_plane(plane: int, depth: int) -> int:
+    """`_source` within the plane's own volume."""
+    return plane - plane % depth + _source(plane % depth, depth)
 
 
 @simd

@@ -46,10 +46,12 @@ def diagonal_solve(
 
     def transformed(name: str, image: Array, gain: Array, added: Array, weight: Array) -> Array:
         result = output(work, name, image, (len(image), *room))
+        if not len(image):
+            return result
         given = _flat(image), _flat(result), gain.repeat(depth), _flat(added), weight.repeat(depth)
-        if len(image) and cosines:
+        if cosines:
             cosine.forward(*given, depth)
-        elif len(image):
+        else:
             rows.forward(*given)
         return result
 
