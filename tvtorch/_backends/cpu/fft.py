@@ -9,7 +9,7 @@ its tail, which Bluestein's algorithm turns into a convolution of a fast length.
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
 from operator import add
 from typing import NamedTuple
@@ -20,7 +20,12 @@ from tvtorch._backends.cpu.runtime import Array, compiled
 from tvtorch._backends.cpu.simd import LANES, Complex, Memory, Value, cases, count, simd
 from tvtorch._operators.spectra import fast_length, is_fast
 
-_RADICES = (8, 6, 7, 5, 4, 3, 2)
+# A stage of radix 8 spills registers, and its rows compete for one set of the cache.
+_RADICES = (4, 6, 7, 5, 3, 2)
+_SLOT = 2 * LANES
+RUN = 16 * _SLOT
+# As many numbers as a line has, in runs of `RUN` that start this far apart.
+Soon = tuple[Array, int]
 
 
 class Plan(NamedTuple):
@@ -99,11 +104,22 @@ def _dft(x: list[Complex], sign: int) -> list[Complex]:
 
 def _stage(sign: int) -> tuple[Callable[..., None], Callable[..., None]]:
     def run(
-        line: Memory, groups: Value, size: Value, stride: Value, table: Memory, first: Value
+        line: Memory,
+        groups: Value,
+        size: Value,
+        stride: Value,
+        table: Memory,
+        first: Value,
+        soon: Memory,
+        pitch: Value,
     ) -> None:
         for radix in cases(size, _RADICES):
             for group in count(groups):
                 for j in count(stride):
+                    done = (group * stride + j) * radix
+                    place = done * _SLOT + (done >> 4) * (pitch - RUN)
+                    for k in range(radix):
+                        soon.prefetch(place + k * _SLOT)
                     slots = [(group * radix + k) * stride + j for k in range(radix)]
                     offsets = [(first + j * (radix - 1) + k) * 2 for k in range(radix - 1)]
                     x = [line[slot] for slot in slots]
@@ -160,7 +176,20 @@ def _filtered(line: Memory, groups: Value, table: Memory, first: Value, sign: Va
 
 @compiled
 def forward(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
-    _forward_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles)
+    forward_fetching(line, length, stages, twiddles, room, ((line, RUN), (line, RUN)))
+
+
+@compiled
+def inverse(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
+    inverse_fetching(line, length, stages, twiddles, room, ((line, RUN), (line, RUN)))
+
+
+@compiled
+def forward_fetching(
+    line: Array, length: int, stages: Array, twiddles: Array, room: Array, soon: Sequence[Soon]
+) -> None:
+    """While it computes, it brings into the cache what the caller will need next."""
+    _forward_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles, soon)
     if stages[0, 1] == 8:
         _forward_last(line, length // 8)
     elif stages[0, 1] > 1:
@@ -168,26 +197,34 @@ def forward(line: Array, length: int, stages: Array, twiddles: Array, room: Arra
 
 
 @compiled
-def inverse(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
+def inverse_fetching(
+    line: Array, length: int, stages: Array, twiddles: Array, room: Array, soon: Sequence[Soon]
+) -> None:
     if stages[0, 1] == 8:
         _inverse_last(line, length // 8)
     elif stages[0, 1] > 1:
         _bluestein(line, length, stages, twiddles, line.dtype.type(-1), room)
-    _inverse_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles)
+    _inverse_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles, soon)
 
 
 @compiled
-def _forward_stages(line: Array, length: int, stages: Array, twiddles: Array) -> None:
+def _forward_stages(
+    line: Array, length: int, stages: Array, twiddles: Array, soon: Sequence[Soon]
+) -> None:
     for i in range(len(stages)):
         radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
-        _forward_stage(line, length // (radix * stride), radix, stride, twiddles, first)
+        groups = length // (radix * stride)
+        _forward_stage(line, groups, radix, stride, twiddles, first, *soon[min(i, 1)])
 
 
 @compiled
-def _inverse_stages(line: Array, length: int, stages: Array, twiddles: Array) -> None:
+def _inverse_stages(
+    line: Array, length: int, stages: Array, twiddles: Array, soon: Sequence[Soon]
+) -> None:
     for i in range(len(stages) - 1, -1, -1):
         radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
-        _inverse_stage(line, length // (radix * stride), radix, stride, twiddles, first)
+        groups = length // (radix * stride)
+        _inverse_stage(line, groups, radix, stride, twiddles, first, *soon[min(i, 1)])
 
 
 @compiled
@@ -197,10 +234,11 @@ def _bluestein(
     """Transform each tail of the line: forward for a sign of 1, and back for -1."""
     inner, tail, padded = stages[1 + stages[0, 0] :], stages[0, 1], stages[0, 2]
     wide = as_line(room, padded)[0]
+    idle = (wide, RUN), (wide, RUN)
     for first in range(0, length, tail):
         part = line[first:]
         _chirped(wide, part, tail, padded - tail, twiddles, sign)
-        _forward_stages(wide, padded, inner, twiddles)
+        _forward_stages(wide, padded, inner, twiddles, idle)
         _filtered(wide, padded // 8, twiddles, tail, sign)
-        _inverse_stages(wide, padded, inner, twiddles)
+        _inverse_stages(wide, padded, inner, twiddles, idle)
         _chirped(part, wide, tail, tail - tail, twiddles, sign)

@@ -140,7 +140,8 @@ def _columns(
             for row in range(strip.shape[2]):
                 for lane in range(2 * LANES):
                     line[(row - center) % height, lane] += strip[p, block, row, lane]
-        fft.forward(line, height, stages, twiddles, room)
+        following = line[height:], fft.RUN
+        fft.forward_fetching(line, height, stages, twiddles, room, (following, following))
 
 
 @compiled
@@ -166,8 +167,11 @@ def _divide_columns(
         p, block = divmod(index, blocks)
         line = spectra[p, block]
         system = otf[p % len(otf), block], vertical, horizontal, block, rho[p], shift[p], scale
+        known = targets[p, block] if len(targets) else data[p, block] if len(data) else line
+        soon = (system[0], fft.RUN), (known, fft.RUN)
+        following = line[height:], fft.RUN
         if filled:
-            fft.forward(line, height, stages, twiddles, room)
+            fft.forward_fetching(line, height, stages, twiddles, room, soon)
         else:
             clear(line, height)
         if len(targets):
@@ -178,7 +182,7 @@ def _divide_columns(
             _divide_with(line, data[p, block], height, *system)
         else:
             _divide(line, height, *system)
-        fft.inverse(line, height, stages, twiddles, room)
+        fft.inverse_fetching(line, height, stages, twiddles, room, (following, following))
 
 
 def system_at(

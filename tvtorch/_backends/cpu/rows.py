@@ -5,6 +5,7 @@ at least eight rows and columns.
 """
 
 from collections.abc import Callable
+from operator import add, sub
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from tvtorch._backends.cpu import fft
 from tvtorch._backends.cpu.runtime import Array, compiled
 from tvtorch._backends.cpu.simd import (
     LANES,
-    Complex,
     Memory,
     Value,
     count,
@@ -96,7 +96,8 @@ def _forward_rows(
                 gather(line, part, planes[p, row], factor, other, width, offset[p, row])
             else:
                 gather(line, part, planes[p, row], factor, other, width)
-        fft.forward(line, width, stages, twiddles, room)
+        soon = (spectra[p, 0, upper:], _BAND * height), (planes[p, upper + _BAND :], fft.RUN)
+        fft.forward_fetching(line, width, stages, twiddles, room, soon)
         untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 
 
@@ -116,7 +117,9 @@ def _inverse_rows(
     for index in range(seam(start, height), seam(stop, height)):
         p, upper, lower = band_at(index, height)
         tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
-        fft.inverse(line, width, stages, twiddles, room)
+        following = spectra[p, 0, upper + _BAND :], _BAND * height
+        soon = (planes[p, upper:], fft.RUN), following
+        fft.inverse_fetching(line, width, stages, twiddles, room, soon)
         for part, row in enumerate((upper, lower)):
             scatter(line, part, planes[p, row], width)
 
@@ -131,6 +134,8 @@ def gather(
     width: Value,
     *offsets: Memory,
 ) -> None:
+    """It takes half of the rows' values, since `untangle` doubles them."""
+    gain, weight = gain * 0.5, weight * 0.5
     for j, _ in vectors(width):
         places = [width * row + j for row in range(LANES)]
         values = [
@@ -148,11 +153,6 @@ def scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
             rows.store(width * row + j, values)
 
 
-def _transposed(values: list[Complex]) -> list[Complex]:
-    real, imag = transposed([z.real for z in values]), transposed([z.imag for z in values])
-    return list(map(Complex, real, imag))
-
-
 def _look_ahead(spectra: Memory, block: Value, height: Value, upper: Value) -> None:
     """A band's blocks lie too far apart for the processor to foresee."""
     for row in range(_BAND):
@@ -160,8 +160,9 @@ def _look_ahead(spectra: Memory, block: Value, height: Value, upper: Value) -> N
 
 
 def _mirrored_slots(slots: Memory, block: Value) -> list[tuple[Value, Value]]:
+    """Where the real parts of each frequency and of its mirror start in the line."""
     offsets = [(block * LANES + k) * 2 for k in range(LANES)]
-    return [(slots.item(offset), slots.item(offset + 1)) for offset in offsets]
+    return [(slots.item(at) * _BAND, slots.item(at + 1) * _BAND) for at in offsets]
 
 
 @simd
@@ -174,14 +175,23 @@ def untangle(
     upper: Value,
     lower: Value,
 ) -> None:
-    """From the transform of ``a + ib``, store the half spectra of ``a`` and of ``b``."""
+    """From the transform of ``a + ib``, store the half spectra of ``2a`` and of ``2b``.
+
+    The four parts go one after another, since the registers hold only one.
+    """
     for block in count(blocks):
         _look_ahead(spectra, block, height, upper)
         pairs = _mirrored_slots(slots, block)
-        for k, z in enumerate(_transposed([(line[i] + line[j].conj()) * 0.5 for i, j in pairs])):
-            spectra[block * height + upper + k] = z
-        for k, z in enumerate(_transposed([(line[i] - line[j].conj()) * 0.5 for i, j in pairs])):
-            spectra[block * height + lower + k] = z * -1j
+        a, b = (block * height + upper) * _BAND, (block * height + lower) * _BAND
+        for to, part, combine in (
+            (a, 0, add),
+            (b + LANES, 0, lambda own, mirror: mirror - own),
+            (a + LANES, LANES, sub),
+            (b, LANES, add),
+        ):
+            columns = [combine(line.load(i + part), line.load(j + part)) for i, j in pairs]
+            for k, row in enumerate(transposed(columns)):
+                spectra.store(to + k * _BAND, row)
 
 
 @simd
@@ -197,9 +207,14 @@ def tangle(
     """From the half spectra of ``a`` and of ``b``, make the transform of ``a + ib``."""
     for block in count(blocks):
         _look_ahead(spectra, block, height, upper)
-        first, second = (
-            _transposed([spectra[block * height + row + k] for k in range(LANES)])
-            for row in (upper, lower)
-        )
-        for (i, j), a, b in zip(_mirrored_slots(slots, block), first, second, strict=True):
-            line[i], line[j] = a + b * 1j, (a - b * 1j).conj()
+        a, b = (block * height + upper) * _BAND, (block * height + lower) * _BAND
+        for mirrored, part, first, second, combine in (
+            (0, 0, a, b + LANES, sub),
+            (0, LANES, a + LANES, b, add),
+            (1, 0, a, b + LANES, add),
+            (1, LANES, b, a + LANES, sub),
+        ):
+            places = [(first + k * _BAND, second + k * _BAND) for k in range(LANES)]
+            rows = [combine(spectra.load(i), spectra.load(j)) for i, j in places]
+            for pair, column in zip(_mirrored_slots(slots, block), transposed(rows), strict=True):
+                line.store(pair[mirrored] + part, column)

@@ -61,6 +61,9 @@ class Value:
     def __floordiv__(self, other: int) -> Value:
         return self._apply("sdiv", other)
 
+    def __rshift__(self, bits: int) -> Value:
+        return self._apply("ashr", bits)
+
     def less(self, other: Value, then: Value, otherwise: Value | float) -> Value:
         """``then if self < other else otherwise``, in each lane."""
         compare = self.builder.icmp_signed if self._is_index else self.builder.fcmp_ordered
@@ -198,6 +201,12 @@ def vectors(width: Value) -> Iterator[tuple[Value, Value]]:
     for k in count((width + (LANES - 1)) // LANES):
         j = (k * LANES).minimum(width - LANES)
         yield j, k * LANES - j
+
+
+def leading_vectors(width: Value) -> Iterator[Value]:
+    """The starts of all `vectors` but the last, which take less arithmetic."""
+    for k in count((width - 1) // LANES):
+        yield k * LANES
 
 
 def cases(index: Value, options: Iterable[int]) -> Iterator[int]:

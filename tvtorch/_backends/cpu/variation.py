@@ -12,23 +12,28 @@ Differences are penalised within ``extent``, and one above the side takes in tho
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import chain
 from operator import add, mul, sub
 from typing import Any
 
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Memory, Value, cases, simd, vectors
+from tvtorch._backends.cpu.simd import LANES, Memory, Value, cases, leading_vectors, simd, vectors
 
 SCRATCH_ROWS = 8
 # The forward step works on bands of this many rows.
 BAND = 32
+_BLANK = 2  # Beside 0 and 1 for isotropy, the case of a state that is all 0.
 Field = list[Value]  # A vector of each component.
 
 
-def _differences(row: Memory, neighbours: Sequence[Memory], j: Value, width: Value) -> Field:
-    """The last neighbour is the row itself, one place on."""
-    here, end = row.load(j), j + LANES
-    right = here.shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
-    return [*(other.load(j) - here for other in neighbours[:-1]), right - here]
+def _right(row: Memory, j: Value, width: Value) -> Value:
+    end = j + LANES
+    return row.load(j).shuffle(row.item(end.less(width, end, 0)), range(1, LANES + 1))
+
+
+def _differences(row: Memory, neighbours: Sequence[Memory], j: Value, right: Value) -> Field:
+    """The last neighbour is the row itself, one place on, which ``right`` has."""
+    return [value - row.load(j) for value in (*_loaded(neighbours[:-1], j), right)]
 
 
 def _dot(a: Field, b: Field) -> Value:
@@ -45,12 +50,12 @@ def _store(rows: Sequence[Memory], j: Value, field: Field, last_at: int = 0) -> 
     rows[-1].store(j + last_at, field[-1])
 
 
-def _project(q: Field, masks: Field, t: Value, isotropic: int) -> Field:
+def _project(q: Field, masks: Field, t: Value, isotropic: int, times: float = 1) -> Field:
     q = list(map(mul, q, masks))
     if isotropic:
-        ratio = t / (_dot(q, q) + 1e-36).sqrt().maximum(t)
+        ratio = t * times / sum(map(mul, q, q), t.constant(1e-36)).sqrt().maximum(t)
         return [part * ratio for part in q]
-    return [part.maximum(-t).minimum(t) for part in q]
+    return [part.maximum(-t).minimum(t) * times for part in q]
 
 
 def _project_backward(
@@ -79,21 +84,42 @@ def _grouped(rows: Sequence[Memory], groups: int) -> list[Sequence[Memory]]:
 
 @simd
 def step_row(
-    kind: Value, width: Value, alpha: Value, x: Memory, old: Memory, new: Memory, *rows: Memory
+    kind: Value,
+    is_blank: Value,
+    width: Value,
+    alpha: Value,
+    x: Memory,
+    old: Memory,
+    new: Memory,
+    *rows: Memory,
 ) -> None:
     """Each group of rows has one for each component. The last flux is stored one place on."""
-    neighbours, masks, before, after, room, flux = _grouped(rows, 6)
+    neighbours, masks, before, after, flux = _grouped(rows, 5)
+
+    def moved(j: Value, right: Value, case: int) -> Field:
+        d = _differences(x, neighbours, j, right)
+        if case == _BLANK:
+            return [alpha * part for part in d]
+        q = _loaded(before, j)
+        u = _project(q, _loaded(masks, j), old.load(j), case)
+        return [a + alpha * (b - a + c) for a, b, c in zip(q, d, u, strict=True)]
+
+    for case in cases(kind.maximum(is_blank * _BLANK), (0, 1, _BLANK)):
+        # The last vector may overlap the one before, which in place would be written already.
+        last = width - LANES
+        end = moved(last, _right(x, last, width), case)
+        for j in leading_vectors(width):
+            _store(after, j, moved(j, x.load(j + 1), case))
+        _store(after, last, end)
+    # In one loop, the second root and division would wait for the first.
     for isotropic in cases(kind, (0, 1)):
-        for j, _ in vectors(width):
-            q, d = _loaded(before, j), _differences(x, neighbours, j, width)
-            u = _project(q, _loaded(masks, j), old.load(j), isotropic)
-            _store(room, j, [a + alpha * (b - a + c) for a, b, c in zip(q, d, u, strict=True)])
-        # In one loop, the second root and division would wait for the first.
-        for j, _ in vectors(width):
-            q = _loaded(room, j)
-            _store(after, j, q)
-            u = _project(q, _loaded(masks, j), new.load(j), isotropic)
-            _store(flux, j, [a - b * 2 for a, b in zip(q, u, strict=True)], 1)
+        for j in chain(leading_vectors(width), [width - LANES]):
+            neighbours[0].prefetch(j + width)
+            for row in after:
+                row.prefetch(j + width)
+            q = _loaded(after, j)
+            u = _project(q, _loaded(masks, j), new.load(j), isotropic, -2)
+            _store(flux, j, list(map(add, q, u)), 1)
 
 
 @simd
@@ -103,7 +129,8 @@ def step_row_backward(kind: Value, width: Value, alpha: Value, *rows: Memory) ->
     neighbours, masks, before, after, grad_after, grad_before, flux = _grouped(rows[3:-3], 7)
     for isotropic in cases(kind, (0, 1)):
         for j, repeated in vectors(width):
-            on, d = _loaded(masks, j), _differences(grad_rhs, neighbours, j, width)
+            on = _loaded(masks, j)
+            d = _differences(grad_rhs, neighbours, j, _right(grad_rhs, j, width))
             q, r, direct = _loaded(before, j), _loaded(after, j), _loaded(grad_after, j)
             through, to_new = _project_backward(r, on, new.load(j), d, isotropic)
             g = [a + b - c * 2 for a, b, c in zip(direct, d, through, strict=True)]
@@ -119,7 +146,7 @@ def step_row_backward(kind: Value, width: Value, alpha: Value, *rows: Memory) ->
 @simd
 def divergence(width: Value, above: Memory, down: Memory, across: Memory, out: Memory) -> None:
     """``across`` starts with the element that wraps round, and so is one longer."""
-    for j, _ in vectors(width):
+    for j in chain(leading_vectors(width), [width - LANES]):
         out.store(j, above.load(j) - down.load(j) + across.load(j) - across.load(j + 1))
 
 
@@ -162,11 +189,12 @@ def step(
 ) -> None:
     """Work on a range of bands, counted through all planes. `join` has to follow.
 
-    ``before`` may be one row for all, or ``after`` itself. So a band cannot read the state above
+    ``before`` may be one row of zeros, or ``after`` itself. So a band cannot read the state above
     it, and leaves in ``seams`` what its last row owes the divergence of the next.
     """
     (height, width), bands = x.shape[1:], seams.shape[1]
-    masks, (above, down, across, next_a, next_b) = work_rows(scratch, width, extent[1])
+    masks, (above, down, across, _, _) = work_rows(scratch, width, extent[1])
+    is_blank = int(before.shape[2] < height)
     for index in range(start, stop):
         p, band = divmod(index, bands)
         for j in range(width):
@@ -175,8 +203,7 @@ def step(
             given = _surroundings(x[p], old[p], new[p], masks, i, extent[0])
             k = min(i, before.shape[2] - 1)
             states = before[0, p, k], before[1, p, k], after[0, p, i], after[1, p, i]
-            room = next_a, next_b, down, across
-            step_row(isotropic, width, alpha[p], *(given + states + room))
+            step_row(isotropic, is_blank, width, alpha[p], *(given + states + (down, across)))
             across[0] = across[width]
             divergence(width, above, down, across, rhs[p, i])
             above, down = down, above

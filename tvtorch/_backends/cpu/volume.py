@@ -7,10 +7,9 @@ or row. Threads take bands of slices, and `variation.join` has to follow.
 from typing import Any
 
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES
 from tvtorch._backends.cpu.variation import divergence, step_row, step_row_backward, work_rows
 
-SCRATCH_ROWS, BAND = 10, 8
+BAND = 8
 
 
 @compiled
@@ -29,10 +28,10 @@ def step(
     seams: Array,
     scratch: Array,
 ) -> None:
-    """Work on a range of bands. ``before`` may be one row for all, or ``after`` itself."""
+    """Work on a range of bands. ``before`` may be one row of zeros, or ``after`` itself."""
     (depth, height, width), bands = x.shape[1:], seams.shape[1]
-    masks, (above, down, across, first, second) = work_rows(scratch, width, extent[2])
-    deep, third = scratch[8 * (width + LANES) :], scratch[9 * (width + LANES) :]
+    masks, (above, down, across, deep, _) = work_rows(scratch, width, extent[2])
+    is_blank = int(before.shape[3] < height)
     for index in range(start, stop):
         p, band = divmod(index, bands)
         behind = seams[p, (band + 1) % bands]
@@ -41,8 +40,8 @@ def step(
             for i in range(height):
                 given = _surroundings(x[p], old[p], new[p], masks, k, i, extent)
                 states = _field(before, p, k, i) + _field(after, p, k, i)
-                room = first, second, third, deep, down, across
-                step_row(isotropic, width, alpha[p], *(given + states + room))
+                rows = given + states + (deep, down, across)
+                step_row(isotropic, is_blank, width, alpha[p], *rows)
                 _diverge(above, deep, down, across, behind[i], k % BAND > 0, rhs[p, k, i])
                 above, down = down, above
             _add(rhs[p, k, 0], above)

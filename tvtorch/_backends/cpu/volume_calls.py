@@ -121,7 +121,7 @@ def warm_up_gradients(dtype: torch.dtype) -> None:
 
 def _by_bands(kernel: object, result: Array, work: Workspace | None, *arguments: object) -> None:
     number, depth, height, width = result.shape
-    bands, room = -(-depth // volume.BAND), volume.SCRATCH_ROWS * (width + 8)
+    bands, room = -(-depth // volume.BAND), variation.SCRATCH_ROWS * (width + 8)
     seams = output(work, "seams", result, (number, bands, height, width))
     parallel(kernel, number * bands, result.size, *arguments, seams, scratch=room)
     serial(
