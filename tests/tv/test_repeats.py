@@ -35,7 +35,7 @@ def set_ups(monkeypatch):
 
 def afresh(function, image):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solver, "is_repeatable", lambda _: False)
+        patch.setattr(repeats, "_is_plain", lambda _: False)
         return function(image)
 
 
@@ -99,6 +99,29 @@ def test_a_replay_still_checks_its_image_and_follows_its_units(set_ups):
     assert torch.equal(function(y + 1e4), afresh(function, y + 1e4))
     assert np.array_equal(function(y.numpy()), function(y))
     assert function(y.requires_grad_()).requires_grad
+
+
+def test_a_call_that_is_worded_as_before_is_not_read_again(set_ups, monkeypatch):
+    function, y = CALLS["periodic"](), torch.rand(2, 24, 32)
+    expected = function(y)
+    repeat(function)
+    monkeypatch.setattr("tvtorch._tv.functions.unwrap", None)
+    assert torch.equal(function(y), expected)
+
+
+def test_a_replay_still_checks_its_arguments_and_warns(set_ups):
+    function, y = CALLS["periodic"](), torch.rand(2, 24, 32)
+    repeat(function)
+    with pytest.raises(ValueError, match="whole number"):
+        function(y, iterations=3.0)
+    photons = partial(function, noise="poisson")
+    for _ in range(repeats._CALLS_BEFORE + 1):
+        photons(y - 0.1)
+    with pytest.raises(ValueError, match="negative mean"):
+        photons(y - 0.9)
+    for _ in range(repeats._CALLS_BEFORE + 2):
+        with pytest.warns(UserWarning, match="kernel"):
+            function(y, blur=KERNEL.max() - KERNEL)
 
 
 def test_threads_and_inference_mode_share_a_recording(set_ups):

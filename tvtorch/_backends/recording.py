@@ -52,13 +52,14 @@ class Recording:
         self.inputs, self.outputs = recorder.uses(self.image), recorder.uses(self.result)
         if _overlap(_span(self.image), _span(self.result)):
             self.inputs = self.outputs = None
+        self.sample = self.result.numpy()
 
     def __call__(self, image: Tensor) -> Tensor:
         """Where only kernels use them, they read the image and write the result with no copy."""
         steps = [(function, list(arguments)) for function, arguments in self.steps]
-        result = None if self.outputs is None else choice.kernels().room_like(self.result)
-        for places, tensor in ((self.inputs, image), (self.outputs, result)):
-            values: Any = tensor.numpy(force=True) if places and tensor is not None else None
+        source: Any = image.numpy(force=image.requires_grad) if self.inputs else None
+        result: Any = choice.kernels().output(None, "", self.sample) if self.outputs else None
+        for places, values in ((self.inputs, source), (self.outputs, result)):
             for step, place in places or ():
                 arguments = steps[step][1]
                 arguments[place] = values.reshape(arguments[place].shape)
@@ -66,7 +67,7 @@ class Recording:
             self.image.copy_(image.detach())
         for function, arguments in steps:
             function(*arguments)
-        return self.result.clone() if result is None else result
+        return self.result.clone() if result is None else torch.from_numpy(result)
 
 
 class _Recorder(TorchFunctionMode):

@@ -54,12 +54,11 @@ class Camera(NamedTuple):
         blur = self.views[0].blur if self.views and self.keeps_size else None
         return blur if isinstance(blur, Tensor) else None
 
-    def check(self) -> None:
-        """Check a kernel that no module has checked. This reads the host."""
-        if self.operator is None and self.views and self.views[0].holder is None:
-            blur = self.views[0].blur
-            if isinstance(blur, Tensor):
-                examine(blur, self.ndim)
+    def check(self) -> bool:
+        """`examine` a kernel that no module has checked."""
+        bare = self.operator is None and self.views and self.views[0].holder is None
+        blur = self.views[0].blur if bare else None
+        return isinstance(blur, Tensor) and examine(blur, self.ndim)
 
 
 def held(blur: Any, ndim: int | None) -> Any:

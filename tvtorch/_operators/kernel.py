@@ -36,10 +36,15 @@ def kernel_ndim(kernel: Tensor, ndim: int | None) -> int:
     return ndim
 
 
-def examine(kernel: Tensor, ndim: int) -> None:
-    """Refuse a kernel that cannot serve, and warn if it looks misread. This reads the host."""
-    if readable(kernel) and (warning := remembered(_examined, kernel, ndim)):
+def examine(kernel: Tensor, ndim: int) -> bool:
+    """Refuse a kernel that cannot serve, and warn if it looks misread. This reads the host.
+
+    The result says whether it warned.
+    """
+    warning = remembered(_examined, kernel, ndim) if readable(kernel) else None
+    if warning:
         warn(warning)
+    return bool(warning)
 
 
 def _examined(kernel: Tensor, ndim: int) -> str | None:

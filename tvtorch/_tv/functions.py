@@ -8,6 +8,7 @@ from tvtorch._admm.monitor import Info, LoopOptions
 from tvtorch._tv.accept import Call, unwrap
 from tvtorch._tv.lazy import is_lazy, restore_lazily
 from tvtorch._tv.options import TVOptions
+from tvtorch._tv.repeats import replayed, wording_of
 from tvtorch._tv.rules import function_rules
 from tvtorch._tv.solver import restore
 from tvtorch._tv.task import Given, Schedule
@@ -170,11 +171,10 @@ def deconvolve(
     """
     if blur is None:
         raise ValueError("blur is None. Give a kernel or an operator, or call denoise.")
-    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation)
-    loop = LoopOptions(iterations, tol, callback, progress, return_info)
-    schedules = Schedule.of(gamma), Schedule.of(rho), Schedule.of(relaxation)
-    given = Given(weights, noise_std, *schedules, background, start)
-    return _restore(image, blur, prior, options, loop, given, channel_axis)
+    options = tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation
+    loop = iterations, tol, callback, progress, return_info
+    given = weights, noise_std, gamma, rho, relaxation, background, start
+    return _restore(image, blur, prior, channel_axis, options, loop, given)
 
 
 @overload
@@ -225,22 +225,22 @@ def denoise(
         >>> tvtorch.denoise(step, gamma=1.0, iterations=300).round(decimals=2)
         tensor([0.5000, 0.5000, 3.5000, 3.5000])
     """
-    options = TVOptions(tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation)
-    loop = LoopOptions(iterations, tol, callback, progress, return_info)
-    schedules = Schedule.of(gamma), Schedule.of(rho), Schedule.of(relaxation)
-    given = Given(weights, noise_std, *schedules, background, start)
-    return _restore(image, None, prior, options, loop, given, channel_axis)
+    options = tv, boundary, noise, bounds, spacing, ndim, tile, "unroll", saturation
+    loop = iterations, tol, callback, progress, return_info
+    given = weights, noise_std, gamma, rho, relaxation, background, start
+    return _restore(image, None, prior, channel_axis, options, loop, given)
 
 
-def _restore(
-    image: Any,
-    blur: Any,
-    prior: Any,
-    options: TVOptions,
-    loop: LoopOptions,
-    given: Given,
-    channel_axis: int | None,
-) -> Any:
+def _restore(image: Any, blur: Any, prior: Any, channel_axis: int | None, *groups: Any) -> Any:
+    """The groups are the fields of `TVOptions`, `LoopOptions` and `Given`, as they were passed."""
+    rules = function_rules()
+    wording = wording_of(image, rules, blur, prior, *groups) if channel_axis is None else None
+    if wording is not None and (x := replayed(image, wording)) is not None:
+        return x
+    options, loop = TVOptions(*groups[0]), LoopOptions(*groups[1])
+    weights, noise_std, *schedules, background, start = groups[2]
+    gamma, rho, relaxation = map(Schedule.of, schedules)
+    given = Given(weights, noise_std, gamma, rho, relaxation, background, start)
     loop.check()
     read = read_prior(prior)
     name = prior if isinstance(prior, str) else read.name
@@ -248,4 +248,4 @@ def _restore(
     if is_lazy(image):
         return restore_lazily(image, blur, read, options, loop, given, channel_axis)
     container, camera = unwrap(image, blur, channel_axis, options)
-    return restore(Call(container, camera, read, options, loop, given, function_rules()))
+    return restore(Call(container, camera, read, options, loop, given, rules), wording)

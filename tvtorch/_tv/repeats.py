@@ -1,6 +1,7 @@
 """A short call that comes again with another image replays a recording, and skips its set-up.
 
 A recording is found by the values of all the other arguments, so no write can leave it stale.
+A function's call that is worded as the last one was finds it before its arguments are even read.
 """
 
 import threading
@@ -14,8 +15,8 @@ from torch import Tensor
 
 from tvtorch._backends import choice, thrift
 from tvtorch._backends.recording import Recording
-from tvtorch._inputs.checks import check_values
-from tvtorch._tensors import readable
+from tvtorch._inputs.checks import Extremes, check_values
+from tvtorch._tensors import full_precision, readable
 from tvtorch._tv.accept import Call
 from tvtorch._tv.calibration import is_moderate
 from tvtorch.priors._norms import NORMS
@@ -28,8 +29,14 @@ _MOST_ENTRIES, _MOST_BYTES_EACH, _LARGEST_ARGUMENT = 4, 2**25, 2**18
 _PLAIN = {type(None), str, float, int, bool}
 
 
+Wording = tuple[Any, ...]
+
+
 @dataclass
 class _Entry:
+    noise: str
+    ranges: tuple[bool, bool] | None
+    wording: Wording | None = None
     calls: int = 0
     recording: Recording | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -43,13 +50,7 @@ def is_repeatable(call: Call) -> bool:
     """Whether only the image's values can differ, and nothing has to watch the iterations."""
     y, given, options = call.container.tensor, call.given, call.options
     return (
-        y.dtype in (torch.float32, torch.float64)
-        and type(y) is Tensor
-        and readable(y)
-        and choice.operators_serve()
-        and y.is_cpu
-        and not (y.requires_grad and torch.is_grad_enabled())
-        and y.numel() <= _MOST_PIXELS
+        _is_plain(y)
         and 0 < (call.loop.iterations or _MOST_ITERATIONS) <= _MOST_ITERATIONS
         and not call.loop.monitored
         and call.camera.operator is None
@@ -61,17 +62,45 @@ def is_repeatable(call: Call) -> bool:
     )
 
 
-def repeated(call: Call, solve: Callable[[Call], Tensor]) -> Tensor:
+def wording_of(image: Any, *arguments: Any) -> Wording | None:
+    """All that a function was given, but for the image's values."""
+    if not _is_plain(image):
+        return None
+    try:
+        return image.shape, image.stride(), image.dtype, _frozen(arguments)
+    except _Unfit:
+        return None
+
+
+def replayed(image: Tensor, wording: Wording) -> Tensor | None:
+    """The result, if a call with this wording has been recorded."""
+    with _lock:
+        found = [(key, entry) for key, entry in _entries.items() if entry.wording == wording]
+        for key, _ in found:
+            _entries.move_to_end(key)
+    ranges = found and _ranges(check_values(image, None, found[0][1].noise))
+    for _, entry in found:
+        if entry.ranges == ranges and entry.recording and entry.lock.acquire(blocking=False):
+            try:
+                with full_precision(image):
+                    return entry.recording(image)
+            finally:
+                entry.lock.release()
+    return None
+
+
+def repeated(call: Call, solve: Callable[[Call], Tensor], wording: Wording | None) -> Tensor:
     """``solve(call)``, for one that `is_repeatable`."""
     y = call.container.tensor
     if call.check:
-        call.camera.check()
+        wording = None if call.camera.check() else wording  # A warning has to come every time.
         call = call._replace(extremes=check_values(y, None, call.options.noise))
     entry = _entry(call)
     if entry is None or not entry.lock.acquire(blocking=False):
         return solve(call)
     try:
         if entry.recording is not None:
+            entry.wording = wording
             return entry.recording(y)
         spared = thrift.jobs_spared()
         x = solve(call)
@@ -79,9 +108,27 @@ def repeated(call: Call, solve: Callable[[Call], Tensor]) -> Tensor:
         entry.calls += spared == thrift.jobs_spared() and not thrift.spared()
         if entry.calls == _CALLS_BEFORE:
             entry.calls, entry.recording = entry.calls + 1, _recorded(call, solve, x)
+            entry.wording = wording if entry.recording else None
         return x
     finally:
         entry.lock.release()
+
+
+def _is_plain(image: Any) -> bool:
+    return (
+        type(image) is Tensor
+        and readable(image)
+        and image.dtype in (torch.float32, torch.float64)
+        and choice.operators_serve()
+        and image.is_cpu
+        and not (image.requires_grad and torch.is_grad_enabled())
+        and image.numel() <= _MOST_PIXELS
+    )
+
+
+def _ranges(extremes: Extremes | None) -> tuple[bool, bool] | None:
+    """All that the set-up asks of an image's values."""
+    return extremes and (is_moderate(extremes), extremes[0] >= 0)
 
 
 def _recorded(call: Call, solve: Callable[[Call], Tensor], x: Tensor) -> Recording | None:
@@ -105,7 +152,7 @@ def _recorded(call: Call, solve: Callable[[Call], Tensor], x: Tensor) -> Recordi
 def _entry(call: Call) -> _Entry | None:
     container, camera, _, options, loop, given, rules, check, extremes = call
     y, (view,) = container.tensor, camera.views
-    ranges = extremes and (is_moderate(extremes), extremes[0] >= 0)
+    ranges = _ranges(extremes)
     try:
         arguments = _frozen((view.blur, *given, *vars(options).values()))
     except _Unfit:
@@ -114,7 +161,7 @@ def _entry(call: Call) -> _Entry | None:
     key = arguments, layout, ranges, loop.iterations, rules, check, view.holder is None
     with _lock:
         if key not in _entries:
-            _entries[key] = _Entry()
+            _entries[key] = _Entry(options.noise, ranges)
         _entries.move_to_end(key)
         if len(_entries) > _MOST_ENTRIES:
             _entries.popitem(last=False)
@@ -128,7 +175,10 @@ class _Unfit(Exception):
 def _frozen(value: Any) -> Any:
     kind = type(value)
     if isinstance(value, (tuple, list)):
-        return kind, *[part if type(part) in _PLAIN else _frozen(part) for part in value]
+        kinds = tuple(map(type, value))  # Or 1, 1.0 and True would be alike.
+        return kind, kinds, tuple(value if _PLAIN.issuperset(kinds) else map(_frozen, value))
+    if kind in _PLAIN:
+        return value
     if (
         kind in (Tensor, torch.nn.Parameter)
         and value.is_cpu

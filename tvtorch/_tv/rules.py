@@ -26,11 +26,12 @@ class Rules(NamedTuple):
     ignores_spikes: bool = True  # A function gives hot pixels no weight.
 
 
+_PRESENT = Rules()
 _of_functions: ContextVar[Rules | None] = ContextVar("rules", default=None)
 
 
 def function_rules() -> Rules:
-    return (None if torch.compiler.is_compiling() else _of_functions.get()) or Rules()
+    return (None if torch.compiler.is_compiling() else _of_functions.get()) or _PRESENT
 
 
 @contextmanager

@@ -25,7 +25,7 @@ from tvtorch._tv.build import build, feasible
 from tvtorch._tv.calibration import calibrate
 from tvtorch._tv.gain import amplified, gain_of, light_sums
 from tvtorch._tv.pilot import with_piloted_noise
-from tvtorch._tv.repeats import is_repeatable, repeated
+from tvtorch._tv.repeats import Wording, is_repeatable, repeated
 from tvtorch._tv.selection import choose
 from tvtorch._tv.task import Task
 
@@ -35,13 +35,13 @@ _TRIALS = 20
 _MOST_SAVED = 2**23
 
 
-def restore(call: Call) -> Any:
+def restore(call: Call, wording: Wording | None = None) -> Any:
     """Unless the call checks its values, or the loop measures, none is read from a device."""
     container, y = call.container, call.container.tensor
     precision = callers_precision(y)
     with container.recording(), full_precision(y):
         if is_repeatable(call):
-            return container.wrap(repeated(call, lambda own: _restored(own, precision)[0]))
+            return container.wrap(repeated(call, lambda c: _restored(c, precision)[0], wording))
         x, info = _restored(call, precision)
     return container.outcome(x, info)
 

@@ -70,7 +70,8 @@ def _forward_rows(
                 for j in range(2 * LANES * pairs, width):
                     to[_place(j, width)] = gain[p] * row[j] + share * added[j]
             rows.gather(line, part, strip, one, one, width)
-        fft.forward(line, width, stages, table, strip[LANES * width :])
+        soon = (spectra[plane, 0, upper:], 2 * LANES * height), (line, 0)
+        fft.forward_fetching(line, width, stages, table, strip[LANES * width :], soon)
         rows.untangle(line, slots, spectra[plane], spectra.shape[1], height, upper, lower)
 
 
@@ -93,7 +94,8 @@ def _inverse_rows(
         plane, upper, lower = rows.band_at(index, height)
         p = _source_plane(plane, depth)
         rows.tangle(line, slots, spectra[plane], spectra.shape[1], height, upper, lower)
-        fft.inverse(line, width, stages, table, strip[LANES * width :])
+        soon = (spectra[plane, 0, upper + 2 * LANES :], 2 * LANES * height), (line, 0)
+        fft.inverse_fetching(line, width, stages, table, strip[LANES * width :], soon)
         for part, first in enumerate((upper, lower)):
             rows.scatter(line, part, strip, width)
             for n in range(LANES):

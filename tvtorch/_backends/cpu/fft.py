@@ -24,7 +24,7 @@ from tvtorch._operators.spectra import fast_length, is_fast
 _RADICES = (4, 6, 7, 5, 3, 2)
 _SLOT = 2 * LANES
 RUN = 16 * _SLOT
-# As many numbers as a line has, in runs of `RUN` that start this far apart.
+# Memory to fetch: as much as a line has, in runs of `RUN` that start this far apart, or none at 0.
 Soon = tuple[Array, int]
 
 
@@ -102,6 +102,13 @@ def _dft(x: list[Complex], sign: int) -> list[Complex]:
     return result
 
 
+def _fetch(soon: Memory, pitch: Value, first: Value, slots: int) -> None:
+    for _ in cases(pitch.minimum(pitch.constant(1)), [1]):
+        place = first * _SLOT + (first >> 4) * (pitch - RUN)
+        for k in range(slots):
+            soon.prefetch(place + k * _SLOT)
+
+
 def _stage(sign: int) -> tuple[Callable[..., None], Callable[..., None]]:
     def run(
         line: Memory,
@@ -116,10 +123,7 @@ def _stage(sign: int) -> tuple[Callable[..., None], Callable[..., None]]:
         for radix in cases(size, _RADICES):
             for group in count(groups):
                 for j in count(stride):
-                    done = (group * stride + j) * radix
-                    place = done * _SLOT + (done >> 4) * (pitch - RUN)
-                    for k in range(radix):
-                        soon.prefetch(place + k * _SLOT)
+                    _fetch(soon, pitch, (group * stride + j) * radix, radix)
                     slots = [(group * radix + k) * stride + j for k in range(radix)]
                     offsets = [(first + j * (radix - 1) + k) * 2 for k in range(radix - 1)]
                     x = [line[slot] for slot in slots]
@@ -176,19 +180,19 @@ def _filtered(line: Memory, groups: Value, table: Memory, first: Value, sign: Va
 
 @compiled
 def forward(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
-    forward_fetching(line, length, stages, twiddles, room, ((line, RUN), (line, RUN)))
+    forward_fetching(line, length, stages, twiddles, room, ((line, 0), (line, 0)))
 
 
 @compiled
 def inverse(line: Array, length: int, stages: Array, twiddles: Array, room: Array) -> None:
-    inverse_fetching(line, length, stages, twiddles, room, ((line, RUN), (line, RUN)))
+    inverse_fetching(line, length, stages, twiddles, room, ((line, 0), (line, 0)))
 
 
 @compiled
 def forward_fetching(
     line: Array, length: int, stages: Array, twiddles: Array, room: Array, soon: Sequence[Soon]
 ) -> None:
-    """While it computes, it brings into the cache what the caller will need next."""
+    """While it computes, it brings into the cache two things that the caller will need next."""
     _forward_stages(line, length, stages[1 : 1 + stages[0, 0]], twiddles, soon)
     if stages[0, 1] == 8:
         _forward_last(line, length // 8)
@@ -213,8 +217,10 @@ def _forward_stages(
 ) -> None:
     for i in range(len(stages)):
         radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
-        groups = length // (radix * stride)
-        _forward_stage(line, groups, radix, stride, twiddles, first, *soon[min(i, 1)])
+        ahead, pitch = soon[i] if i < 2 else (line, 0)
+        _forward_stage(
+            line, length // (radix * stride), radix, stride, twiddles, first, ahead, pitch
+        )
 
 
 @compiled
@@ -223,8 +229,10 @@ def _inverse_stages(
 ) -> None:
     for i in range(len(stages) - 1, -1, -1):
         radix, stride, first = stages[i, 0], stages[i, 1], stages[i, 2]
-        groups = length // (radix * stride)
-        _inverse_stage(line, groups, radix, stride, twiddles, first, *soon[min(i, 1)])
+        ahead, pitch = soon[i] if i < 2 else (line, 0)
+        _inverse_stage(
+            line, length // (radix * stride), radix, stride, twiddles, first, ahead, pitch
+        )
 
 
 @compiled
@@ -234,7 +242,7 @@ def _bluestein(
     """Transform each tail of the line: forward for a sign of 1, and back for -1."""
     inner, tail, padded = stages[1 + stages[0, 0] :], stages[0, 1], stages[0, 2]
     wide = as_line(room, padded)[0]
-    idle = (wide, RUN), (wide, RUN)
+    idle = (wide, 0), (wide, 0)
     for first in range(0, length, tail):
         part = line[first:]
         _chirped(wide, part, tail, padded - tail, twiddles, sign)

@@ -140,8 +140,8 @@ def _columns(
             for row in range(strip.shape[2]):
                 for lane in range(2 * LANES):
                     line[(row - center) % height, lane] += strip[p, block, row, lane]
-        following = line[height:], fft.RUN
-        fft.forward_fetching(line, height, stages, twiddles, room, (following, following))
+        following = (line[height:], fft.RUN), (line, 0)
+        fft.forward_fetching(line, height, stages, twiddles, room, following)
 
 
 @compiled
@@ -169,7 +169,7 @@ def _divide_columns(
         system = otf[p % len(otf), block], vertical, horizontal, block, rho[p], shift[p], scale
         known = targets[p, block] if len(targets) else data[p, block] if len(data) else line
         soon = (system[0], fft.RUN), (known, fft.RUN)
-        following = line[height:], fft.RUN
+        following = (line[height:], fft.RUN), (line, 0)
         if filled:
             fft.forward_fetching(line, height, stages, twiddles, room, soon)
         else:
@@ -182,7 +182,7 @@ def _divide_columns(
             _divide_with(line, data[p, block], height, *system)
         else:
             _divide(line, height, *system)
-        fft.inverse_fetching(line, height, stages, twiddles, room, (following, following))
+        fft.inverse_fetching(line, height, stages, twiddles, room, following)
 
 
 def system_at(

@@ -86,7 +86,7 @@ def _forward_rows(
     scratch: Array,
 ) -> None:
     _, height, width = planes.shape
-    line, room = fft.as_line(scratch, width + 1)
+    (line, room), pitch = fft.as_line(scratch, width + 1), _BAND * height
     for index in range(seam(start, height), seam(stop, height)):
         p, upper, lower = band_at(index, height)
         factor = gain[p] if len(gain) else planes.dtype.type(1)
@@ -96,7 +96,7 @@ def _forward_rows(
                 gather(line, part, planes[p, row], factor, other, width, offset[p, row])
             else:
                 gather(line, part, planes[p, row], factor, other, width)
-        soon = (spectra[p, 0, upper:], _BAND * height), (planes[p, upper + _BAND :], fft.RUN)
+        soon = (spectra[p, 0, upper:], pitch), (planes[p, upper + _BAND :], fft.RUN)
         fft.forward_fetching(line, width, stages, twiddles, room, soon)
         untangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
 
@@ -113,12 +113,11 @@ def _inverse_rows(
     scratch: Array,
 ) -> None:
     _, height, width = planes.shape
-    line, room = fft.as_line(scratch, width + 1)
+    (line, room), pitch = fft.as_line(scratch, width + 1), _BAND * height
     for index in range(seam(start, height), seam(stop, height)):
         p, upper, lower = band_at(index, height)
         tangle(line, slots, spectra[p], spectra.shape[1], height, upper, lower)
-        following = spectra[p, 0, upper + _BAND :], _BAND * height
-        soon = (planes[p, upper:], fft.RUN), following
+        soon = (planes[p, upper:], fft.RUN), (spectra[p, 0, upper + _BAND :], pitch)
         fft.inverse_fetching(line, width, stages, twiddles, room, soon)
         for part, row in enumerate((upper, lower)):
             scatter(line, part, planes[p, row], width)
@@ -153,12 +152,6 @@ def scatter(line: Memory, part: Value, rows: Memory, width: Value) -> None:
             rows.store(width * row + j, values)
 
 
-def _look_ahead(spectra: Memory, block: Value, height: Value, upper: Value) -> None:
-    """A band's blocks lie too far apart for the processor to foresee."""
-    for row in range(_BAND):
-        spectra.prefetch(((block + 2) * height + upper + row) * (2 * LANES))
-
-
 def _mirrored_slots(slots: Memory, block: Value) -> list[tuple[Value, Value]]:
     """Where the real parts of each frequency and of its mirror start in the line."""
     offsets = [(block * LANES + k) * 2 for k in range(LANES)]
@@ -180,7 +173,6 @@ def untangle(
     The four parts go one after another, since the registers hold only one.
     """
     for block in count(blocks):
-        _look_ahead(spectra, block, height, upper)
         pairs = _mirrored_slots(slots, block)
         a, b = (block * height + upper) * _BAND, (block * height + lower) * _BAND
         for to, part, combine in (
@@ -206,7 +198,6 @@ def tangle(
 ) -> None:
     """From the half spectra of ``a`` and of ``b``, make the transform of ``a + ib``."""
     for block in count(blocks):
-        _look_ahead(spectra, block, height, upper)
         a, b = (block * height + upper) * _BAND, (block * height + lower) * _BAND
         for mirrored, part, first, second, combine in (
             (0, 0, a, b + LANES, sub),
