@@ -8,9 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.grid import GridBlur
+from tvtorch._photo.blind.path import grid_of
 from tvtorch._photo.blind.search import WIDEST, Found, search
 from tvtorch._photo.blind.sharpness import has_sharp_subject, is_haze, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
+from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import search_turn
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
@@ -27,6 +29,8 @@ _LEAST_LEAD, _TURN_GAIN = 0.03, 0.1
 _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 # The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.
 _PLAIN_GAIN, _EXACT = 0.4, 0.1
+# Above this regret the blur may be too long for the network, and a sweep is looked for.
+_DOUBTFUL = 0.55
 # The most that a sharp photograph is thought to gain.
 _SHARP_GAIN = 0.3
 # The variance of a blur that a photograph may have and still count as sharp.
@@ -67,9 +71,16 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         )
     if _is_blank(shot):
         return unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
-    found, least = search(shot, size), 0.0
+    found, least, widest = search(shot, size), 0.0, size or WIDEST
+    turns = turns and min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN
     # Fine print does not leave a single pixel either, but the search finds its blur.
     sharp = found.gain < _SHARP_GAIN and stays_sharp(shot)
+    if turns and not sharp and found.regret > _DOUBTFUL:
+        sweep = plain_sweep(shot, found.kernel, widest)
+        if sweep is not None:
+            lines = grid_of(sweep.kernels, shot.image, widest)
+            middle = lines[len(lines) // 2, lines.shape[1] // 2][None, None]
+            return Estimate(centred(middle, 1, widest), _CONFIRMED, lines)
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
         flat = shot._replace(curve=LINEAR)
@@ -78,7 +89,6 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
             least = _CONFIRMED
         if _replaces(other, found):
             shot, found = flat, other
-    widest = size or WIDEST
     kernel = centred(found.kernel, 1, widest)
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
@@ -86,10 +96,10 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if is_haze(kernel) and has_sharp_subject(shot):
         return unblurred(shot, 0, SHARP_SUBJECT)
     confidence, grid = max(_confidence(found), least), None
-    if turns and min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN:
+    if turns:
         turn = search_turn(shot, kernel, widest)
         if turn.lead > _LEAST_LEAD:
-            grid = turn.grid(shot.image.shape[-2:], widest)
+            grid = grid_of(turn.path.kernels, shot.image, widest)
             confidence = _likelihood_of(turn.gain + _TURN_GAIN - _LEAST_GAIN)
     if grid is None and greatest_variance < _USUAL_SOFTNESS:
         return unblurred(shot, 0, "looks sharp already")

@@ -11,18 +11,25 @@ polynomial in time with a mean of 0, so every kernel is centred.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from tvtorch._photo.blind.support import normalized
 from tvtorch._tensors import like
 
 DEGREE, _POSES = 10, 48
 # The variance, in square pixels, with which a level's own pixels spread a point.
 _PIXEL = 0.12
+# The kernels of a grid are so many pixels apart, or up to so many to a side.
+_PITCH, _MOST_CELLS = 24, 32
+# Taps below this share of a kernel's peak are left out, which makes the blur faster.
+_FAINT = 0.005
 
 
 class Places(NamedTuple):
@@ -57,13 +64,7 @@ class Paths(NamedTuple):
     def kernels(self, places: Places, margin: int = 4) -> Tensor:
         """``(P, 1, h, w)``, of the first path."""
         shifts, variances = Paths(self.values[:1])._shifts(places, _POSES * 3)
-        spots = []
-        for along in shifts[0].unbind(-1):
-            reach = math.ceil(float(along.abs().max())) + margin
-            taps = torch.arange(-reach, reach + 1).to(along)
-            logs = -(taps - along[..., None]).square() / (2 * variances[0])
-            spots.append(logs.clamp_min(-30).softmax(-1))
-        return (spots[0].mT @ spots[1] / shifts.shape[2])[:, None]
+        return traced(shifts[0], variances[0], margin)
 
     def spectra(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> Tensor:
         """``(N, P, h, w)``, at these angular frequencies down and across."""
@@ -102,6 +103,32 @@ class Paths(NamedTuple):
             size, phase = (-variances / 2 * angles.square()).clamp_min(-15).exp(), -along * angles
             waves.append(torch.complex(size * phase.cos(), size * phase.sin()))
         return waves
+
+
+def traced(shifts: Tensor, variances: Tensor, margin: int) -> Tensor:
+    """``(P, 1, h, w)``: the kernels of a spot that takes ``(P, T, 2)`` shifts at even times."""
+    spots = []
+    for along in shifts.unbind(-1):
+        reach = math.ceil(float(along.abs().max())) + margin
+        taps = torch.arange(-reach, reach + 1).to(along)
+        logs = -(taps - along[..., None]).square() / (2 * variances)
+        spots.append(logs.clamp_min(-30).softmax(-1))
+    return (spots[0].mT @ spots[1] / shifts.shape[1])[:, None]
+
+
+def grid_of(kernels_at: Callable[[Places, int], Tensor], shot: Tensor, widest: int) -> Tensor:
+    """``(rows, columns, h, w)``, for the centres of equal cells of a shot."""
+    sides = shot.shape[-2:]
+    counts = [min(max(round(side / _PITCH), 2), _MOST_CELLS) for side in sides]
+    pairs = zip(sides, counts, strict=True)
+    centres = torch.cartesian_prod(
+        *(((torch.arange(n) + 0.5) / n - 0.5) * side for side, n in pairs)
+    )
+    kernels = kernels_at(Places(like(centres, shot) * 2 / math.hypot(*sides)), 2)
+    down, across = (max(side - (widest - 1 | 1), 0) // 2 for side in kernels.shape[2:])
+    kernels = F.pad(kernels, (-across, -across, -down, -down)) + 1e-12
+    kernels = normalized(kernels * (kernels > _FAINT * kernels.amax((2, 3), keepdim=True)))
+    return kernels.view(*counts, *kernels.shape[2:])
 
 
 def _polynomials(count: int) -> Tensor:

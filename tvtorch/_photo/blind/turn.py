@@ -5,33 +5,26 @@ next steps start from that path's kernels, so a patch of sky learns from one wit
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind import path_fit
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
+from tvtorch._photo.blind.patches import patches_of
 from tvtorch._photo.blind.path import Paths, Places
 from tvtorch._photo.blind.path_fit import Evidence, shares
 from tvtorch._photo.blind.starts import oval
-from tvtorch._photo.blind.support import covariance, in_one_window, normalized, zoomed
-from tvtorch._photo.pyramid import RATIO, reduced
-from tvtorch._photo.regions import Window, cropped, telling_windows
-from tvtorch._photo.shot import Shot, stacked
+from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
+from tvtorch._photo.pyramid import RATIO
+from tvtorch._photo.shot import Shot
 
 # The shorter side of the coarsest level, and the deviation of the blur there, in its pixels.
 _COARSEST, _COARSEST_BLUR = 80, 1.2
 # A patch's usual side: while the path is sought, while paths are compared, and at the end. A small
 # one shows less, but its blur varies less within it.
 _SOUGHT, _COMPARED, _FINAL = 96, 80, 64
-# Its least side in lengths of the blur, and its most as a share of the frame's.
-_LENGTHS, _SHARE = 3.5, 0.55
-# About how many pixels all patches of a level have.
-_PIXELS = 140_000
 # The steps of each patch on its own: from an oval, and from a kernel that has its shape already.
 _FROM_OVAL, _FROM_SHAPE = 4, 3
 # An estimate that is stuck has lost some of its spread, so its oval is made this much larger.
@@ -47,10 +40,6 @@ _LIKELIHOOD_WEIGHT = 10.0
 _FAVOUR = 0.15
 # The weight of the prior on a path, while its shape is sought and while it is refined.
 _STIFF, _SUPPLE = 1e-3, 1e-4
-# The kernels of a grid are so many pixels apart, or up to so many to a side.
-_PITCH, _MOST_CELLS = 24, 32
-# Taps below this share of a kernel's peak are left out, which makes the blur faster.
-_FAINT = 0.005
 
 
 class Turn(NamedTuple):
@@ -61,26 +50,14 @@ class Turn(NamedTuple):
     gain: float
     lead: float
 
-    def grid(self, sides: Sequence[int], widest: int) -> Tensor:
-        """``(rows, columns, h, w)``, for the centres of equal cells."""
-        counts = [min(max(round(side / _PITCH), 2), _MOST_CELLS) for side in sides]
-        pairs = zip(sides, counts, strict=True)
-        centres = torch.cartesian_prod(
-            *(((torch.arange(n) + 0.5) / n - 0.5) * side for side, n in pairs)
-        )
-        places = Places(centres.to(self.path.values) * 2 / math.hypot(*sides))
-        kernels = self.path.kernels(places, margin=2)
-        down, across = (max(side - (widest - 1 | 1), 0) // 2 for side in kernels.shape[2:])
-        kernels = F.pad(kernels, (-across, -across, -down, -down)) + 1e-12
-        kernels = normalized(kernels * (kernels > _FAINT * kernels.amax((2, 3), keepdim=True)))
-        return kernels.view(*counts, *kernels.shape[2:])
-
 
 def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     """``kernel`` is the best for the whole frame, which often suits a part of it."""
 
     def patches(index: int, side: int, path: Paths | None) -> tuple[Level, Places]:
-        return _patches(shot, RATIO**index, widest, side, path)
+        # That of a straight path with the same variance.
+        length = 0 if path is None else float(path.turns.norm()) * math.sqrt(12)
+        return patches_of(shot, RATIO**index, widest, side, length)
 
     deviation = float(covariance(kernel).trace().sqrt())
     reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
@@ -154,43 +131,3 @@ def _scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:
     values = level.improbabilities([kernels for kernels, _ in rivals]).sum(1).tolist()
     pairs = zip(rivals, values, strict=True)
     return [_regret(step) + _LIKELIHOOD_WEIGHT * value for (_, step), value in pairs]
-
-
-def _patches(
-    shot: Shot, scale: float, widest: int, usual: int, path: Paths | None
-) -> tuple[Level, Places]:
-    """One from each cell of a grid. Those of a large level are its cells' most telling parts."""
-    small = reduced(shot, scale)
-    sides = small.image.shape[-2:]
-    # That of a straight path with the same variance.
-    length = 0 if path is None else float(path.turns.norm()) * scale * math.sqrt(12)
-    side = min(max(usual, 16 * round(_LENGTHS * length / 16)), int(_SHARE * min(sides)))
-    pitch = max(side, side * math.sqrt(sides.numel() / _PIXELS))
-    counts = [max(round(n / pitch), 2) for n in sides]
-    rows, columns = (_spread(n, count, side) for n, count in zip(sides, counts, strict=True))
-    windows = [_best_part(small, (down, across), side) for down in rows for across in columns]
-    centres = [
-        [(span.start + span.stop - n) / 2 for span, n in zip(w, sides, strict=True)]
-        for w in windows
-    ]
-    corner = math.hypot(*sides) / 2
-    level = Level(stacked([cropped(small, window) for window in windows]), scale, widest)
-    # The patch's edges count for less than its middle.
-    return level, Places(shot.image.new_tensor(centres) / corner, scale, 0.23 * side / corner)
-
-
-def _spread(length: int, count: int, least: int) -> list[range]:
-    """Equal spans from end to end, which overlap if they have to."""
-    size = max(length // count, least)
-    starts = (round(i * (length - size) / (count - 1)) for i in range(count))
-    return [range(start, start + size) for start in starts]
-
-
-def _best_part(shot: Shot, cell: Window, side: int) -> Window:
-    best = telling_windows(cropped(shot, cell), side, side**2)[0]
-    starts = (
-        span.start + min(max((part.start + part.stop - side) // 2, 0), len(span) - side)
-        for span, part in zip(cell, best, strict=True)
-    )
-    down, across = (range(start, start + side) for start in starts)
-    return down, across
