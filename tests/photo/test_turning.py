@@ -4,13 +4,17 @@ import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from references import aligned_psnr, astronaut, camera, close, psnr, rand, shake
+from scipy.spatial.transform import Rotation
 from torchvision.transforms.functional import pil_to_tensor
 
 import tvtorch
 from tvtorch import GridBlur, deblur, kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
+from tvtorch._photo.accept import accept
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
+from tvtorch._photo.blind.search import Found
+from tvtorch._photo.blind.sweep import plain_sweep, strongest_sweep
 
 TIMES = torch.linspace(-1, 1, 40)[:, None]
 
@@ -31,6 +35,47 @@ def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
     even = deblur(y, info.kernel, encoding="linear", method="tv")
     assert aligned_psnr(x, sharp) > max(aligned_psnr(even, sharp) + 1, psnr(y, sharp) + 3)
     close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
+
+
+def swept(sharp, bend=0.0):
+    """Lines of about 45 pixels, with a roll of 3.4 degrees."""
+    times = torch.linspace(-1, 1, 120)[:, None]
+    path = times * torch.tensor([0.03, 0.045, 0.03]) + (times**2 - 1 / 3) * torch.tensor(
+        [bend, -bend, 0]
+    )
+    blur = GridBlur.shake(path, sharp.shape, 400)
+    return blur, (blur(0.9 * sharp) + 0.003 * torch.randn(sharp.shape)).clamp(0, 1)
+
+
+def as_shot(y):
+    return accept(y, "linear", None, None, None).shot
+
+
+def test_the_lines_of_a_sweep_are_those_of_true_rotations():
+    y = swept(astronaut(320)[1])[1]
+    places = torch.tensor([[0.0, 0], [-90, -90], [-90, 90], [90, -90], [90, 90]])
+    rays = torch.cat([places.flip(1), torch.full((5, 1), 400.0)], 1).numpy()
+    ends = [Rotation.from_rotvec([0.03 * s, 0.045 * s, 0.03 * s]).apply(rays) for s in (-1, 1)]
+    first, last = (torch.tensor(400 * end[:, :2] / end[:, 2:]).flip(1).float() for end in ends)
+    lines = strongest_sweep(as_shot(y), 121).lines(places / (160 * 2**0.5))
+    close(lines * (lines[0] @ (last - first)[0]).sign(), last - first, 1.5)
+
+
+def test_neither_a_sharp_scene_nor_stripes_nor_a_curved_path_is_a_sweep():
+    sharp = astronaut(320)[1]
+    stripes = 0.5 * sharp + 0.4 * (torch.arange(320) % 48 < 24)
+    for y in (sharp, stripes, swept(sharp, 0.04)[1]):
+        assert plain_sweep(as_shot(y), torch.ones(1, 1, 1, 1), 121) is None
+
+
+def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
+    doubtful = Found(torch.ones(1, 1, 1, 1), 1.0, 0.0)
+    monkeypatch.setattr("tvtorch._photo.blind.estimate.search", lambda *_: doubtful)
+    sharp = astronaut(320)[1]
+    y = swept(sharp)[1]
+    x, info = deblur(y, encoding="linear", method="tv", return_info=True)
+    assert info.grids[0] is info.blur
+    assert psnr(x, 0.9 * sharp) > psnr(y, 0.9 * sharp) + 3
 
 
 @pytest.mark.parametrize("method", ["tv", "net"])

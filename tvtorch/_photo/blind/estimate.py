@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.grid import GridBlur
-from tvtorch._photo.blind.path import grid_of
+from tvtorch._photo.blind.path import Places, grid_of
 from tvtorch._photo.blind.search import WIDEST, Found, search
 from tvtorch._photo.blind.sharpness import has_sharp_subject, is_haze, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
@@ -37,6 +37,7 @@ _SHARP_GAIN = 0.3
 _USUAL_SOFTNESS = 0.45
 # Clipped lamps fit no kernel well, so the network doubts even the right one. If both curves give
 # a trail of at least this variance, with this cosine between them, that earns this confidence.
+# So does a sweep.
 _TRAIL, _ALIKE, _CONFIRMED = 16.0, 0.95, 0.6
 
 
@@ -78,9 +79,8 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if turns and not sharp and found.regret > _DOUBTFUL:
         sweep = plain_sweep(shot, found.kernel, widest)
         if sweep is not None:
-            lines = grid_of(sweep.kernels, shot.image, widest)
-            middle = lines[len(lines) // 2, lines.shape[1] // 2][None, None]
-            return Estimate(centred(middle, 1, widest), _CONFIRMED, lines)
+            middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
+            return Estimate(middle, _CONFIRMED, grid_of(sweep.kernels, shot.image, widest))
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
         flat = shot._replace(curve=LINEAR)
@@ -100,7 +100,8 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         turn = search_turn(shot, kernel, widest)
         if turn.lead > _LEAST_LEAD:
             grid = grid_of(turn.path.kernels, shot.image, widest)
-            confidence = _likelihood_of(turn.gain + _TURN_GAIN - _LEAST_GAIN)
+            # A strong roll blurs each patch unevenly, so the network doubts even the true path.
+            confidence = max(confidence, _likelihood_of(turn.gain + _TURN_GAIN - _LEAST_GAIN))
     if grid is None and greatest_variance < _USUAL_SOFTNESS:
         return unblurred(shot, 0, "looks sharp already")
     if confidence < SURE:

@@ -8,6 +8,7 @@ measured all over the frame, and needs no restoration, so it finds lines far too
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -100,10 +101,10 @@ class _Edges(NamedTuple):
 def plain_sweep(shot: Shot, kernel: Tensor, widest: int) -> Sweep | None:
     """A grey shot's sweep, if it plainly has one. ``kernel`` is the best that was found for it."""
     sweep = strongest_sweep(shot, widest)
-    if sweep.echo < _PLAIN_ECHO:
+    if sweep.echo < _PLAIN_ECHO or sweep.coefficients[0].abs().max() > widest:
         return None
     # The ends of a curved path echo too, but a straight line then explains the shot badly.
-    length = float(sweep.coefficients[0].norm().maximum(sweep.coefficients[1:3].norm() / 2))
+    length = float(max(sweep.coefficients[0].norm(), sweep.coefficients[1:3].norm() / 2))
     level, places = patches_of(shot, min(_COMPARED_LENGTH / length, 1), widest, 80, length)
     others = zoomed(kernel, level.scale), kernel.new_ones(1, 1, 1, 1)
     rivals = [sweep.kernels(places), *(k.expand(len(places.centres), -1, -1, -1) for k in others)]
@@ -131,7 +132,7 @@ def _refined(coefficients: Tensor, levels: list[_Edges]) -> Sweep:
     changes = _changes(powers)
     nudges = torch.cat([torch.eye(2), -torch.eye(2)]).to(sides)[:, None] / 2
     for edges in levels:
-        for size in torch.logspace(*map(math.log10, _STEP_SIZES), _STEPS).tolist():
+        for size in np.geomspace(*_STEP_SIZES, _STEPS).tolist():
             lines = edges.scale * powers @ coefficients
             ahead, behind = edges.echoes(points, lines + nudges, _SHORTEST[0]).chunk(2)
             change = (changes @ (powers.T @ (ahead - behind).T).flatten()).view(-1, 2)

@@ -7,6 +7,7 @@ next steps start from that path's kernels, so a patch of sky learns from one wit
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tvtorch._photo.blind import path_fit
@@ -91,7 +92,7 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     own, shared = _scores(level, [(path.kernels(places), step), (single, judged)])
     lead = shared - own - min(max(_regret(judged) - _regret(step), 0), _FAVOUR)
     if lead > 0:
-        path, _ = _refined(path, *patches(0, _FINAL, path), _FINAL_STEPS, _TIED_STEPS)
+        path = _settled(path, *patches(0, _FINAL, path))
     gain = float(shares(step) @ step.idle_regret) - _regret(step)
     return Turn(path, _regret(step), gain, lead)
 
@@ -118,6 +119,14 @@ def _refined(
         evidence = Evidence.of(step, old.lerp(new, _LENGTHENING), places, free=False)
         path = path_fit.fitted(path, evidence, 3, _SUPPLE, 1.0)
     return path, step
+
+
+def _settled(path: Paths, level: Level, places: Places) -> Paths:
+    """The mean of a path and of its last steps, which has less of the network's noise."""
+    paths = [path]
+    for number in range(_FINAL_STEPS):
+        paths.append(_refined(paths[-1], level, places, 1, _TIED_STEPS + number)[0])
+    return Paths(torch.stack([one.values for one in paths]).mean(0))
 
 
 def _regret(step: Step) -> float:
