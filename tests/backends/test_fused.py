@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from references import MODES, TEXTBOOK, close, pure, rand, shake
@@ -10,6 +11,7 @@ from scipy import ndimage
 import tvtorch
 from tvtorch._backends.cpu import calls
 from tvtorch._backends.cpu import threads as _threads
+from tvtorch._backends.cpu.runtime import compiled
 from tvtorch._net.cpu import calls as net_calls
 
 OPTIONS = [{}, TEXTBOOK, {"boundary": "periodic"}, {"tv": "anisotropic", "bounds": (0.2, 0.8)}]
@@ -156,6 +158,25 @@ def test_any_number_of_threads(threads, monkeypatch, openmp, count):
         monkeypatch.setattr(_threads._team, "openmp", None)
     for actual, wanted in zip(work(), expected, strict=True):
         close(actual, wanted, 1e-9, 1e-9)
+
+
+@compiled
+def count_slowly(start, stop, counts, slow, room):
+    for i in range(start, stop):
+        for _ in range(200_000 * (slow[0] <= i < slow[1])):
+            room[1] = (room[1] + 2) ** 0.5
+        counts[i] += 1 + room[0]
+    room[0] = 1
+
+
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("items", [2, 17, 100])
+def test_each_item_is_done_once_in_clear_room_when_a_thread_lags(threads, count, items):
+    threads(count)
+    for slow in ((0, 0), (0, items // 2), (items // 2, items)):
+        counts = np.zeros(items)
+        _threads.parallel(count_slowly, items, 10**6, counts, slow, scratch=2)
+        assert (counts == 1).all()
 
 
 def test_kernels_whose_arguments_differ_only_at_the_start_are_told_apart(threads):

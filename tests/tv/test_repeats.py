@@ -10,6 +10,7 @@ from references import shake
 
 import tvtorch
 from tvtorch import deconvolve, denoise, kernels
+from tvtorch._backends.cpu import threads
 from tvtorch._backends.recording import Recording
 from tvtorch._tv import repeats, solver
 
@@ -74,6 +75,21 @@ def test_other_options_repeat_alike(options, set_ups):
     function, y = partial(deconvolve, **{"blur": KERNEL, **SHORT} | options), torch.rand(3, 24, 32)
     repeat(function, y.shape)
     assert torch.equal(function(y**3), afresh(function, y**3))
+
+
+@pytest.mark.parametrize("lost", ["never", "before", "after"])
+def test_a_replay_is_shared_among_threads_with_or_without_openmp(lost, set_ups, monkeypatch):
+    """A forked worker loses OpenMP after its parent has made the recording."""
+    function, images = CALLS["periodic"](), torch.rand(2, 256, 256)
+    if lost == "before":
+        monkeypatch.setattr(threads._team, "openmp", None)
+    repeat(function, images.shape[1:])
+    if lost == "after":
+        monkeypatch.setattr(threads._team, "openmp", None)
+    set_ups.clear()
+    results = [function(image) for image in images]
+    assert not set_ups
+    assert all(torch.equal(x, afresh(function, y)) for x, y in zip(results, images, strict=True))
 
 
 def test_no_write_leaves_a_recording_stale(set_ups):

@@ -8,7 +8,8 @@ All the rest is set-up, whose results stay where they are.
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +19,24 @@ from torch.overrides import TorchFunctionMode
 from tvtorch._backends import choice
 
 Span = tuple[int, int]
+_THREADS = "tvtorch._backends.cpu.threads", ""
 
 # With these, Python could take another way for another image.
 _READS = {"item", "tolist", "equal", "allclose", "is_nonzero", "nonzero"}
 _READS |= {"__bool__", "__float__", "__int__", "__index__", "__contains__"}
+
+
+class Launch(NamedTuple):
+    """What a kernel was given."""
+
+    kernel: Any
+    items: int
+    pixels: int
+    arguments: tuple[Any, ...]
+    scratch: int
+
+    def arrays(self) -> list[Any]:
+        return [value for value in self.arguments if isinstance(value, np.ndarray)]
 
 
 class _Active(threading.local):
@@ -48,55 +63,57 @@ class Recording:
                     self.result = function(self.image)
             finally:
                 active.recorder = None
-        self.steps, self.complete = recorder.steps, recorder.complete and not recorder.arrays
-        self.inputs, self.outputs = recorder.uses(self.image), recorder.uses(self.result)
-        if _overlap(_span(self.image), _span(self.result)):
-            self.inputs = self.outputs = None
+        self.complete = recorder.complete and not recorder.arrays
+        apart = not _overlap(_span(self.image), _span(self.result))
+        self.reads, self.writes = (apart and recorder.movable(t) for t in (self.image, self.result))
+        self.steps: list[Callable[[Tensor, Tensor], object]] = []
+        for kind, steps in groupby(recorder.steps if self.complete else (), type):
+            if kind is Launch:
+                self.steps.append(
+                    choice.kernels(_THREADS).Chain(list(steps), self.image, self.result)
+                )
+            else:
+                self.steps.append(partial(_in_turn, list(steps)))
         self.sample = self.result.numpy()
 
     def __call__(self, image: Tensor) -> Tensor:
         """Where only kernels use them, they read the image and write the result with no copy."""
-        steps = [(function, list(arguments)) for function, arguments in self.steps]
-        source: Any = image.numpy(force=image.requires_grad) if self.inputs else None
-        result: Any = choice.kernels().output(None, "", self.sample) if self.outputs else None
-        for places, values in ((self.inputs, source), (self.outputs, result)):
-            for step, place in places or ():
-                arguments = steps[step][1]
-                arguments[place] = values.reshape(arguments[place].shape)
-        if self.inputs is None:
-            self.image.copy_(image.detach())
-        for function, arguments in steps:
-            function(*arguments)
-        return self.result.clone() if result is None else torch.from_numpy(result)
+        if not (self.reads and image.is_contiguous()):
+            image = self.image.copy_(image.detach())
+        result = self.result
+        if self.writes:
+            result = torch.from_numpy(choice.kernels().output(None, "", self.sample))
+        for step in self.steps:
+            step(image, result)
+        return result if self.writes else result.clone()
 
 
 class _Recorder(TorchFunctionMode):
     def __init__(self, image: Tensor, most: int) -> None:
         super().__init__()
-        self.steps: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
+        self.steps: list[Launch | Callable[[], object]] = []
         self.varying = {_span(image)}  # The memory whose values may depend on the image.
         self.by_torch: set[Span] = set()  # That which torch's operations use.
         self.arrays: set[Span] = set()  # That which NumPy has, and no kernel has had since.
         self.most, self.complete = most, True
 
-    def launched(self, launch: Callable[..., object], *arguments: Any) -> None:
+    def launched(self, launch: Launch) -> None:
         """A kernel may write to any of its arrays."""
-        arrays = [value for value in arguments if isinstance(value, np.ndarray)]
+        arrays = launch.arrays()
         self.arrays = {s for s in self.arrays if not any(_overlap(s, _span(a)) for a in arrays)}
-        self._add(launch, arguments, arrays)
+        self._add(launch, arrays)
 
-    def uses(self, tensor: Tensor) -> list[tuple[int, int]] | None:
-        """Which arguments of which steps are all of the tensor. None if it has other uses too."""
+    def movable(self, tensor: Tensor) -> bool:
+        """Whether kernels use the tensor, always whole, and nothing else does."""
         whole = _span(tensor)
-        found = {
-            (step, place): _span(value)
-            for step, (_, arguments) in enumerate(self.steps)
-            for place, value in enumerate(arguments)
-            if isinstance(value, np.ndarray) and value.size and _overlap(whole, _span(value))
-        }
-        alone = tensor.is_contiguous() and tensor.nbytes == whole[1] - whole[0]
-        alone = alone and not any(_overlap(whole, span) for span in self.by_torch)
-        return list(found) if alone and set(found.values()) == {whole} else None
+        launches = (step for step in self.steps if isinstance(step, Launch))
+        spans = {_span(array) for launch in launches for array in launch.arrays() if array.size}
+        return (
+            tensor.is_contiguous()
+            and tensor.nbytes == whole[1] - whole[0]
+            and {span for span in spans if _overlap(whole, span)} == {whole}
+            and not any(_overlap(whole, span) for span in self.by_torch)
+        )
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Plain lists may change after the call.
@@ -113,7 +130,7 @@ class _Recorder(TorchFunctionMode):
         elif isinstance(result, np.ndarray) and result.size:
             self.arrays.update(given)
         elif written or any(_span(tensor) not in given for tensor in outputs):
-            self._add(call if written else partial(_again, call, outputs), (), written or outputs)
+            self._add(call if written else partial(_again, call, outputs), written or outputs)
             self.by_torch.update(given, map(_span, outputs))
         return result
 
@@ -121,13 +138,16 @@ class _Recorder(TorchFunctionMode):
         own = _span(tensor)
         return any(_overlap(own, span) for span in self.varying)
 
-    def _add(
-        self, step: Callable[..., object], arguments: tuple[Any, ...], written: list[Any]
-    ) -> None:
+    def _add(self, step: Launch | Callable[[], object], written: list[Any]) -> None:
         if self.complete:
-            self.steps.append((step, arguments))
+            self.steps.append(step)
             self.varying.update(map(_span, written))
             self.complete = sum(stop - start for start, stop in self.varying) <= self.most
+
+
+def _in_turn(operations: list[Any], *_: Tensor) -> None:
+    for operation in operations:
+        operation()
 
 
 def _again(call: Callable[[], Any], outputs: list[Tensor]) -> None:

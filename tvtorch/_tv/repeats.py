@@ -67,7 +67,7 @@ def wording_of(image: Any, *arguments: Any) -> Wording | None:
     if not _is_plain(image):
         return None
     try:
-        return image.shape, image.stride(), image.dtype, _frozen(arguments)
+        return image.shape, image.stride(), image.dtype, torch.get_num_threads(), _frozen(arguments)
     except _Unfit:
         return None
 
@@ -158,7 +158,8 @@ def _entry(call: Call) -> _Entry | None:
     except _Unfit:
         return None
     layout = y.shape, y.stride(), y.dtype, container.axes, camera.ndim, camera.boundary
-    key = arguments, layout, ranges, loop.iterations, rules, check, view.holder is None
+    manner = loop.iterations, rules, check, view.holder is None, torch.get_num_threads()
+    key = arguments, layout, ranges, manner
     with _lock:
         if key not in _entries:
             _entries[key] = _Entry(options.noise, ranges)

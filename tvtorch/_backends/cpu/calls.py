@@ -14,7 +14,7 @@ from torch import Tensor
 from tvtorch._backends.cpu import fidelity, fourier, moments, products, rows, variation
 from tvtorch._backends.cpu.excess import dot, scale_and_dot, subtract_laplacian
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
-from tvtorch._backends.cpu.threads import parallel, serial
+from tvtorch._backends.cpu.threads import parallel
 from tvtorch.prox._taut_string import denoise_rows, room_for
 
 Workspace = dict[Any, Any]
@@ -135,7 +135,7 @@ def variation_step(
     seams = output(work, "seams", rhs, (planes, bands, width))
     arguments = *inputs, tuple(extent), int(isotropic), after, rhs, seams
     parallel(variation.step, planes * bands, rhs.size, *arguments, scratch=room)
-    serial(variation.join, rhs, seams, variation.BAND)
+    parallel(variation.join, planes, seams.size, rhs, seams, variation.BAND)
     return torch.from_numpy(after), torch.from_numpy(rhs)
 
 

@@ -11,31 +11,31 @@ microseconds, since they run no Python. Elsewhere, and after ``fork``, it goes t
 import ctypes
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any
 
-import numba
+import numpy as np
 import torch
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from torch import Tensor
 
-from tvtorch._backends.cpu.runtime import Array, compiled, empty
-from tvtorch._backends.recording import active
+from tvtorch._backends.cpu import jobs
+from tvtorch._backends.cpu.runtime import Array, empty
+from tvtorch._backends.recording import Launch, active
 
 # Sharing costs about as much as working on this many pixels.
 _PIXELS_PER_THREAD = 16_000
+_PIXELS_PER_CHUNK, _MOST_CHUNKS = 7_000, 8
 
 
-class _Forced(threading.local):
-    threads = 0
+class _Caller(threading.local):
+    def __init__(self) -> None:
+        self.forced_threads, self.job = 0, jobs.blank()
 
 
-_forced = _Forced()
+_caller = _Caller()
 
 
 def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int = 0) -> None:
@@ -45,16 +45,13 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     thread has to itself.
     """
     if active.recorder is not None:
-        active.recorder.launched(
-            partial(parallel, scratch=scratch), kernel, items, pixels, *arguments
-        )
-    most = pixels // _PIXELS_PER_THREAD
-    threads = _forced.threads or (
-        min(torch.get_num_threads(), items, most) if most > 1 < items else 1
-    )
-    buffers = _buffers(threading.get_ident(), threads, scratch, arguments[0].dtype)
+        active.recorder.launched(Launch(kernel, items, pixels, arguments, scratch))
+    threads = _threads(items, pixels)
+    buffers = _kept_buffers(threading.get_ident(), threads, scratch, arguments[0].dtype)
     if threads > 1 and _team.openmp:
-        _launch(_team.openmp, _address(kernel, (*arguments, buffers[0])), items, arguments, buffers)
+        job, chunks = _caller.job, _chunks(items, pixels, buffers)
+        jobs.write(job, _team.openmp, kernel, items, arguments, buffers, chunks)
+        jobs.do(job, _team.openmp[0])
         return
     if scratch:
         buffers.fill(0)
@@ -71,32 +68,80 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
             other.result()
 
 
-def serial(kernel: Any, *arguments: Any) -> None:
-    """Call a kernel whose work is too little to share."""
-    if active.recorder is not None:
-        active.recorder.launched(kernel, *arguments)
-    kernel(*arguments)
+class Chain:
+    """Recorded launches, to be made again with no Python between them, by one caller at a time.
+
+    Other tensors, with the same layouts, can then take the places of two that they used.
+    """
+
+    def __init__(self, launches: Sequence[Launch], first: Tensor, second: Tensor) -> None:
+        self.launches, self.addresses = launches, (first.data_ptr(), second.data_ptr())
+        self.buffers = cache(_buffers)  # The jobs only point to them.
+        if _team.openmp:
+            parts = [self._job(launch, _team.openmp) for launch in launches]
+            words, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts[:-1])])
+            self.jobs = words, starts, np.argwhere(words[:, None] == self.addresses).copy()
+
+    def __call__(self, first: Tensor, second: Tensor) -> None:
+        if _team.openmp:
+            jobs.do_all(*self.jobs, first.data_ptr(), second.data_ptr(), _team.openmp[0])
+            return
+        news = dict(zip(self.addresses, (first, second), strict=True))
+
+        def moved(value: Any) -> Any:
+            new = news.get(value.ctypes.data) if isinstance(value, np.ndarray) else None
+            if new is None or new.nbytes != value.nbytes or new.data_ptr() == value.ctypes.data:
+                return value
+            return new.numpy(force=True).reshape(value.shape)
+
+        for kernel, items, pixels, arguments, scratch in self.launches:
+            parallel(kernel, items, pixels, *map(moved, arguments), scratch=scratch)
+
+    def _job(self, launch: Launch, openmp: jobs.OpenMP) -> Array:
+        kernel, items, pixels, arguments, scratch = launch
+        buffers = self.buffers(_threads(items, pixels), scratch, arguments[0].dtype)
+        job, chunks = jobs.blank(), _chunks(items, pixels, buffers)
+        return job[: jobs.write(job, openmp, kernel, items, arguments, buffers, chunks)]
 
 
 @contextmanager
 def always_shared() -> Iterator[None]:
     """Share even the least work, so that a small trial compiles all that a large job needs."""
-    _forced.threads = 2
+    _caller.forced_threads = 2
     try:
         yield
     finally:
-        _forced.threads = 0
+        _caller.forced_threads = 0
+
+
+def _threads(items: int, pixels: int) -> int:
+    most = pixels // _PIXELS_PER_THREAD
+    usual = min(torch.get_num_threads(), items, most, jobs.MOST_THREADS) if most > 1 < items else 1
+    return _caller.forced_threads or usual
+
+
+def _chunks(items: int, pixels: int, buffers: Array) -> int:
+    """Of each thread's share. Every one has its buffer cleared, which has to be worth while."""
+    threads, room = buffers.shape
+    most = min(items, pixels // max(_PIXELS_PER_CHUNK, room // 2)) // threads
+    return min(most, _MOST_CHUNKS) if threads > 1 < most else 1
+
+
+def _buffers(threads: int, scratch: int, dtype: Any) -> Array:
+    return empty((threads, scratch // 16 * 16 + 16), dtype)
 
 
 @lru_cache(maxsize=32)
-def _buffers(_caller: int, threads: int, scratch: int, dtype: Any) -> Array:
-    return empty((threads, scratch // 16 * 16 + 16), dtype)
+def _kept_buffers(_thread: int, threads: int, scratch: int, dtype: Any) -> Array:
+    return _buffers(threads, scratch, dtype)
 
 
 class _Team:
     def __init__(self) -> None:
-        entry = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
-        self.openmp = entry and ctypes.cast(entry, ctypes.c_void_p).value
+        library = ctypes.CDLL(torch._C.__file__)
+        entries = [getattr(library, name, None) for name in ("GOMP_parallel", "omp_get_thread_num")]
+        start, number = (entry and ctypes.cast(entry, ctypes.c_void_p).value for entry in entries)
+        self.openmp: jobs.OpenMP | None = (start, number) if start and number else None
         self.pool = ThreadPoolExecutor(os.cpu_count(), "tvtorch")
 
     def after_fork(self) -> None:
@@ -108,81 +153,3 @@ class _Team:
 _team = _Team()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_team.after_fork)
-_addresses: dict[Any, int] = {}
-
-
-def _address(kernel: Any, arguments: tuple[Any, ...]) -> int:
-    """Where the kernel's machine code is. The first argument's precision fixes every type."""
-    key = kernel, arguments[0].dtype
-    if key not in _addresses:
-        signature = (types.intp, types.intp, *map(numba.typeof, arguments))
-        kernel.compile(signature)
-        code = kernel.overloads[signature]
-        _addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
-    return _addresses[key]
-
-
-@compiled
-def _launch(openmp: int, kernel: int, items: int, arguments: Any, buffers: Any) -> None:
-    _on_team(openmp, len(buffers), (kernel, items, arguments, buffers))
-
-
-@intrinsic
-def _on_team(_: Any, openmp: Any, threads: Any, job: Any) -> Any:
-    """Emit a function that takes shares of the job until none is left, and give it to OpenMP."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index, pointer, number = values[1].type, cgutils.voidptr_t, ir.IntType(32)
-        shared = cgutils.make_anonymous_struct(builder, [index(0), values[1], values[2]])
-        shared = cgutils.alloca_once_value(builder, shared)
-        name = builder.module.get_unique_name("work")
-        work = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [shared.type]), name)
-        work.linkage = "internal"
-        _emit_work(context, work, job)
-        kind = ir.FunctionType(ir.VoidType(), [work.type, pointer, number, number])
-        start = builder.inttoptr(values[0], kind.as_pointer())
-        count = builder.trunc(values[1], number)
-        builder.call(start, [work, builder.bitcast(shared, pointer), count, number(0)])
-        return context.get_dummy_value()
-
-    return types.void(openmp, threads, job), generate
-
-
-def _emit_work(context: Any, work: Any, job: Any) -> None:
-    builder = ir.IRBuilder(work.append_basic_block())
-    taken, shares, packed = (cgutils.gep_inbounds(builder, work.args[0], 0, i) for i in range(3))
-    shares = builder.load(shares)
-    address, items, arguments, buffers = cgutils.unpack_tuple(builder, builder.load(packed), 4)
-    buffer_kind, one = job[3].copy(ndim=1), shares.type(1)
-    kinds = [types.intp, types.intp, *job[2], buffer_kind]
-    kernel = context.call_conv.get_function_type(types.none, kinds)
-    kernel = builder.inttoptr(address, kernel.as_pointer())
-    # The team may be smaller than was asked for, so each member may have to take every share.
-    with cgutils.for_range(builder, shares):
-        share = builder.atomic_rmw("add", taken, one, "monotonic")
-        with builder.if_then(builder.icmp_signed("<", share, shares)):
-            ends = [
-                builder.sdiv(builder.mul(items, i), shares)
-                for i in (share, builder.add(share, one))
-            ]
-            values = [
-                *ends,
-                *cgutils.unpack_tuple(builder, arguments, len(job[2])),
-                _cleared_row(context, builder, job[3], buffers, share),
-            ]
-            context.call_conv.call_function(builder, kernel, types.none, kinds, values)
-    builder.ret_void()
-
-
-def _cleared_row(context: Any, builder: Any, kind: Any, matrix: Any, index: Any) -> Any:
-    """``matrix[index]``, set to 0 by the thread that will use it, in whose cache it then lies."""
-    whole = context.make_array(kind)(context, builder, matrix)
-    row = context.make_array(kind.copy(ndim=1))(context, builder)
-    length = builder.extract_value(whole.shape, 1)
-    data = builder.gep(whole.data, [builder.mul(index, length)])
-    size = whole.itemsize
-    cgutils.memset(builder, data, builder.mul(length, size), 0)
-    context.populate_array(
-        row, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
-    )
-    return row._getvalue()

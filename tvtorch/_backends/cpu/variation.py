@@ -213,8 +213,8 @@ def step(
 
 
 @compiled
-def join(rhs: Array, seams: Array, rows: int) -> None:
-    for p in range(len(seams)):
+def join(start: int, stop: int, rhs: Array, seams: Array, rows: int, _: Array) -> None:
+    for p in range(start, stop):
         for band in range(seams.shape[1]):
             row, seam = rhs[p, band * rows], seams[p, band]
             for j in range(len(row)):

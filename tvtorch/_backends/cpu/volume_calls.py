@@ -12,7 +12,7 @@ from tvtorch._backends.cpu import calls, variation, volume
 from tvtorch._backends.cpu.calls import Workspace, arrays, is_blank, output
 from tvtorch._backends.cpu.diagonal_calls import diagonal_solve, spectral_table
 from tvtorch._backends.cpu.runtime import Array
-from tvtorch._backends.cpu.threads import parallel, serial
+from tvtorch._backends.cpu.threads import parallel
 from tvtorch._operators import spectra
 
 
@@ -124,12 +124,8 @@ def _by_bands(kernel: object, result: Array, work: Workspace | None, *arguments:
     bands, room = -(-depth // volume.BAND), variation.SCRATCH_ROWS * (width + 8)
     seams = output(work, "seams", result, (number, bands, height, width))
     parallel(kernel, number * bands, result.size, *arguments, seams, scratch=room)
-    serial(
-        variation.join,
-        result.reshape(number, depth, -1),
-        seams.reshape(number, bands, -1),
-        volume.BAND,
-    )
+    flat = result.reshape(number, depth, -1), seams.reshape(number, bands, -1)
+    parallel(variation.join, number, seams.size, *flat, volume.BAND)
 
 
 @lru_cache(maxsize=2)
