@@ -38,7 +38,7 @@ def convolve(image: Array, filters: Array, bias: Array, shifts: Array) -> Array:
     result = empty((*image.shape[:3], len(bias)), image.dtype)
     room = MODES * (_CHUNK * (image.shape[3] + PANEL) + 2 * PANEL)
     arguments = image, filters, bias, shifts, result
-    parallel(_convolve, _tiles(image), image.size, *arguments, scratch=room)
+    parallel(_convolve, -(-_tiles(image) // _CHUNK), image.size, *arguments, scratch=room)
     return result
 
 
@@ -50,6 +50,7 @@ def modes(image: Array, gradient: bool) -> Array:
     return result[:, :-1]
 
 
+@compiled
 def _tiles(image: Array) -> int:
     return image.shape[0] * -(-image.shape[1] // 4) * -(-image.shape[2] // 4)
 
@@ -76,8 +77,8 @@ def _convolve(
     _, height, width, channels = image.shape
     stride, mixed_stride = _CHUNK * channels + PANEL, _CHUNK * PANEL + PANEL
     mixed, floor = room[MODES * stride :], image.dtype.type(0 if len(shifts) else -math.inf)
-    for first in range(start, stop, _CHUNK):
-        tiles = min(_CHUNK, stop - first)
+    for first in range(start * _CHUNK, stop * _CHUNK, _CHUNK):
+        tiles = min(_CHUNK, _tiles(image) - first)
         for t in range(tiles):
             n, i, j = _corner(first + t, height, width)
             out = room[t * channels :]
