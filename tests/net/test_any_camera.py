@@ -110,3 +110,11 @@ def test_with_no_blur_and_little_noise_it_is_not_behind_tv(net, level):
     y = SHARP + level * torch.randn_like(SHARP)
     smooth = denoise(y, tv="color", noise_std=level)
     assert psnr(net(y, noise_std=level), SHARP) > psnr(smooth, SHARP) - 0.3
+
+
+@pytest.mark.parametrize("level", [0.002, 0.01])
+@pytest.mark.parametrize("scene", [data.grass, data.gravel, data.brick])
+def test_with_no_blur_texture_is_not_removed_as_noise(net, scene, level):
+    sharp = torch.tensor(scene()[:96, :96] / 255).float()
+    y = sharp + level * torch.randn_like(sharp)
+    assert psnr(net(y), sharp) > psnr(denoise(y), sharp) - 0.3

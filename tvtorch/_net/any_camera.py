@@ -22,6 +22,7 @@ from tvtorch._net.one_kernel import warn_untrained
 from tvtorch._net.prior import OFFSET
 from tvtorch._net.sensors import EachPlane, SensorNet
 from tvtorch._net.stages import describe
+from tvtorch._net.unblurred import faded_if_unblurred
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power, transfer
 from tvtorch._tensors import callers_precision, full_precision, last, like
@@ -43,9 +44,6 @@ _SOLVES, _RELAXATION = 3, 1.6
 _PENALTY, _PENALTY_IF_SAMPLED = 0.25, 0.1
 # The noise that the networks have seen, relative to the contrast of a usual photograph in [0, 1].
 _LEAST_NOISE, _MOST_NOISE = 0.0015, 0.2
-# With no blur, the networks' own error outweighs so little noise. TV's result serves in full below
-# the first level, and fades by the second.
-_QUIET, _USUAL = 0.005, 0.014
 # The side of the spectrum that describes a blur, and how many pixels far the networks see.
 _SPECTRUM, _OVERLAP = 64, 32
 
@@ -53,15 +51,17 @@ _SPECTRUM, _OVERLAP = 64, 32
 def restore_any(
     net: Any, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
 ) -> Tensor:
-    y = container.tensor
+    y, rules = container.tensor, rules_of(RULES)
+    plain = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, False)
     if camera.views and camera.views[0].blur is None and camera.operator is None:
         camera = read_blur(like(1.0, y).view(1, 1))
     camera = camera._replace(boundary="unknown") if camera.views else camera
-    rules, precision = rules_of(RULES)._replace(keeps_light=False), callers_precision(y)
-    call = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, checking)
+    rules, precision = rules._replace(keeps_light=False), callers_precision(y)
+    call = plain._replace(camera=camera, rules=rules, check=checking)
     with full_precision(y):
         task = accept(call, colors_together=True).task._replace(precision=precision)
         x, sigma = _restore(calibrate(task), net, _first_red(camera))
+        x = faded_if_unblurred(x, sigma, task, plain)
     if checking and sigma.max() > _MOST_NOISE:
         warn_untrained("The noise is very strong for the image's contrast")
     return x
@@ -113,9 +113,6 @@ def _restore_tile(
 
     steps, (variation, data) = problem.steps, problem.terms[0]
     x, samples = warm.x, task.blur.samples
-    unblurred = task.blur.kernel is not None and task.blur.taps == (1, 1)
-    unblurred = unblurred and not (task.blur.periods or task.blur.stacked)
-    smooth = x.clone() if unblurred else None
     planes = 3 if task.options.tv == "color" else 1
     sigma = sigma.expand(*x.shape[:-2], 1, 1).reshape(-1, planes, 1, 1)[:, :1]
     pooled = sigma / math.sqrt(samples)  # The noise of one sample a pixel that would tell as much.
@@ -151,10 +148,6 @@ def _restore_tile(
         with task.precision():
             change, _ = networks.last(inputs, condition, end.states[0][2:])
         x = x + unrotated(view.cropped(change, 1) * (OFFSET * unit)).reshape(x.shape)
-    if smooth is not None:
-        share = per_image((_USUAL - sigma) / (_USUAL - _QUIET)).clamp(0, 1)
-        measured = 1 if task.weights is None else task.blur.frame().place(like(task.weights > 0, x))
-        x = x.lerp(smooth, share * measured)
     return to_image(x)
 
 
