@@ -7,6 +7,7 @@ from skimage import data
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
 from tvtorch._photo.blind import estimate
+from tvtorch._photo.blind.starts import streak
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
@@ -40,6 +41,21 @@ def test_it_finds_each_kind_of_blur(scene, kernel, options, device):
     share = 0.35 if kernel is SOFTNESS or scene is page else 0.5
     assert aligned_psnr(x, sharp) > before + share * (known - before)
     assert info.confidence > 0.5
+
+
+def test_a_straight_motion_is_a_streak_and_neither_defocus_nor_a_pattern_is():
+    def found(image):
+        return streak((255 * image).round()[None, None] / 255, 60)
+
+    motion = tvtorch.Convolution(kernels.motion(11, 30))
+    close(
+        tvtorch.Convolution(found(motion(camera(256)))[0, 0])(camera(256)),
+        motion(camera(256)),
+        0.05,
+    )
+    grass = torch.tensor(data.grass()[:256, :256] / 255).float()
+    assert found(tvtorch.Convolution(kernels.disk(3))(grass)) is None
+    assert found(torch.tensor(data.checkerboard() / 255).float()) is None
 
 
 def test_the_kernel_is_centred_bounded_and_the_same_each_time():

@@ -17,6 +17,8 @@ from tvtorch.kernels import motion
 
 # A straight motion's dip is 1 deep in all. No sharp scene has one of this depth.
 _PLAIN_DIP = 0.4
+# Defocus and a chequered pattern dip as much at a right angle, which a motion does not.
+_OVER_CROSSWISE = 2.0
 
 
 def oval(kernel: Tensor) -> Tensor:
@@ -47,8 +49,9 @@ def streak(image: Tensor, widest: int) -> Tensor | None:
     cepstrum = around_origin(torch.fft.irfft2(logs, (side, side)), (taps, taps)).cpu()
     places = offsets((taps, taps)).to(cepstrum)
     dips = (-cepstrum.flatten() * (places.norm(dim=1) > 3.5)).clamp_min(0)
-    dips = dips * ((places - places[dips.argmax()]).abs().amax(1) <= 1)
-    if dips.sum() < _PLAIN_DIP:
+    near = (places - places[dips.argmax()]).abs().amax(1) <= 1
+    dips, crosswise = dips * near, dips.view(taps, taps).rot90().flatten() * near
+    if dips.sum() < max(_PLAIN_DIP, _OVER_CROSSWISE * float(crosswise.sum())):
         return None
     down, across = (dips.square() @ places / dips.square().sum()).tolist()
     kernel = motion(math.hypot(down, across), math.degrees(math.atan2(-down, across)))

@@ -38,8 +38,8 @@ _NOISE_SHARE = 0.3
 # Sharp photographs have a weaker echo than this.
 _PLAIN_ECHO = 0.12
 # On the level where it has this length, a sweep must be this much likelier than no blur. The
-# likelihood favours a kernel that is too short, so it may trail one by this much.
-_COMPARED_LENGTH, _LEAD_OVER_NONE, _SLACK = 12, 1.0, 0.25
+# likelihood favours a kernel that is too short, so this share of the best kernel's lead will do.
+_COMPARED_LENGTH, _LEAD_OVER_NONE, _SHARE_OF_LEAD = 12, 0.7, 0.87
 
 
 class Sweep(NamedTuple):
@@ -109,7 +109,7 @@ def plain_sweep(shot: Shot, kernel: Tensor, widest: int) -> Sweep | None:
     others = zoomed(kernel, level.scale), kernel.new_ones(1, 1, 1, 1)
     rivals = [sweep.kernels(places), *(k.expand(len(places.centres), -1, -1, -1) for k in others)]
     own, single, none = level.improbabilities(rivals).sum(1).tolist()
-    return sweep if own < min(none - _LEAD_OVER_NONE, single + _SLACK) else None
+    return sweep if none - own > max(_LEAD_OVER_NONE, _SHARE_OF_LEAD * (none - single)) else None
 
 
 def strongest_sweep(shot: Shot, widest: int) -> Sweep:
