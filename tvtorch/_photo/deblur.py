@@ -224,7 +224,7 @@ def _restore_estimate(
     """None for no blur, and for one that belongs to the background of a sharp subject."""
     if field.taps == (1, 1):
         return None
-    model, kept = prepared(shot.under_estimate(), field)
+    model, kept = prepared(shot.under_estimate(field.varies), field)
     if share_of_detail(shot, kept).min() > _MOST_KEPT:
         return None
     return restore(model, field, kept, method, tile, progress)

@@ -19,7 +19,8 @@ _LEAST_NOISE = 0.002
 # JPEG's error, over the root of its step.
 _JPEG = 0.0026
 # The error of an estimated kernel counts as this much noise, relative to the contrast.
-_ESTIMATE = 0.0045
+# A turn is fitted to the whole frame, so it errs more at any one place.
+_ESTIMATE, _ESTIMATE_OF_TURN = 0.0045, 0.007
 # An estimate of the noise is doubted above this level, if it is so many times that of the emptiest
 # frequencies. Those are found in windows of this side.
 _QUIET, _MOST_OVER_LEAST, _WINDOW = 0.01, 3.0, 64
@@ -47,8 +48,9 @@ class Shot(NamedTuple):
         """That of each pixel's noise, over that at the mean value."""
         return (1 + self.growth * (box_mean(self.image, 2) - self.level)).clamp(0.25, 16)
 
-    def under_estimate(self) -> "Shot":
-        return self._replace(noise=self.noise.hypot(_ESTIMATE * self.contrast), blind=True)
+    def under_estimate(self, turns: bool = False) -> "Shot":
+        error = _ESTIMATE_OF_TURN if turns else _ESTIMATE
+        return self._replace(noise=self.noise.hypot(error * self.contrast), blind=True)
 
     def cut(self, tile: Tile) -> "Shot":
         return self.map(tile.cut)
