@@ -21,6 +21,15 @@ def _seeded(doctest_namespace):
 
 
 @pytest.fixture(autouse=True)
+def _threads(request):
+    """The workers share the cores, so long jobs of many small steps are faster on one thread."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if request.path.parent.name in ("photo", "cli") else before)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(autouse=True)
 def _kernels_serve():
     """The fallback only warns, after which a test would compare plain steps with plain ones."""
     yield

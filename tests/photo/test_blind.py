@@ -115,8 +115,8 @@ def test_grey_is_restored_alike_in_one_channel_and_in_three():
     """An estimate's error is the same in every channel, so three do not average it away."""
     sharp = camera(160)
     y = (tvtorch.Convolution(shake(13))(sharp) + 0.002 * torch.randn(sharp.shape)).clamp(0, 1)
-    one, three = (deblur(v, encoding="linear") for v in (y, y.expand(3, -1, -1)))
-    assert psnr(three[0], one) > 45
+    one, info = deblur(y, encoding="linear", return_info=True)
+    assert psnr(deblur(y.expand(3, -1, -1), info.blur, encoding="linear")[0], one) > 55
 
 
 TRAIL, OTHER = (kernels.motion(21, angle)[None, None] for angle in (0, 90))
