@@ -12,9 +12,11 @@ from tvtorch import GridBlur, deblur, kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._photo.accept import accept
+from tvtorch._photo.blind import estimate
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.search import Found
 from tvtorch._photo.blind.sweep import plain_sweep, strongest_sweep
+from tvtorch._photo.blind.turn import Turn
 
 TIMES = torch.linspace(-1, 1, 40)[:, None]
 
@@ -76,6 +78,20 @@ def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
     x, info = deblur(y, encoding="linear", method="tv", return_info=True)
     assert info.grids[0] is info.blur
     assert psnr(x, 0.9 * sharp) > psnr(y, 0.9 * sharp) + 3
+
+
+@pytest.mark.filterwarnings("ignore:The photograph has no blur")
+@pytest.mark.parametrize(
+    ("regret", "by_patches", "serves"), [(0.8, -0.2, False), (0.8, 0.2, True), (0.3, -0.2, True)]
+)
+def test_a_doubtful_kernel_serves_only_if_the_patches_expect_a_gain(
+    regret, by_patches, serves, monkeypatch
+):
+    monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], regret, 0.3))
+    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
+    monkeypatch.setattr(estimate, "search_turn", lambda *_: Turn(None, 1.2, by_patches, 0))
+    (found,) = estimate.estimates(as_shot(astronaut(200)[1]), None, turns=True)
+    assert (found.kernel.numel() > 1) == serves
 
 
 @pytest.mark.parametrize("method", ["tv", "net"])

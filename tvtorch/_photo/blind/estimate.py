@@ -95,13 +95,19 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         return unblurred(shot, 0, "looks sharp already")
     if is_haze(kernel) and has_sharp_subject(shot):
         return unblurred(shot, 0, SHARP_SUBJECT)
-    confidence, grid = max(_confidence(found), least), None
+    confidence, grid = _confidence(found), None
     if turns:
         turn = search_turn(shot, kernel, widest)
+        # A strong roll blurs each patch unevenly, so the network doubts even the true path.
+        by_patches = turn.gain + _TURN_GAIN
         if turn.lead > _LEAST_LEAD:
             grid = grid_of(turn.path.kernels, shot.image, widest)
-            # A strong roll blurs each patch unevenly, so the network doubts even the true path.
-            confidence = max(confidence, _likelihood_of(turn.gain + _TURN_GAIN - _LEAST_GAIN))
+            confidence = max(confidence, _likelihood_of(by_patches - _LEAST_GAIN))
+        elif found.regret > _DOUBTFUL:
+            # It may suit only the middle of a turn that was not found, so the patches have a say.
+            mean = (found.gain + by_patches) / 2
+            confidence = min(confidence, _likelihood_of(mean - _LEAST_GAIN))
+    confidence = max(confidence, least)
     if grid is None and greatest_variance < _USUAL_SOFTNESS:
         return unblurred(shot, 0, "looks sharp already")
     if confidence < SURE:
