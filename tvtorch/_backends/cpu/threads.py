@@ -42,7 +42,7 @@ def parallel(kernel: Any, items: int, pixels: int, *arguments: Any, scratch: int
     """Call ``kernel(start, stop, *arguments, room)`` over ``range(items)``.
 
     Arrays are contiguous. ``room`` is ``scratch`` zeros, typed as the first argument, which each
-    thread has to itself.
+    thread has to itself. A thread may be called with several ranges.
     """
     if active.recorder is not None:
         active.recorder.launched(Launch(kernel, items, pixels, arguments, scratch))
