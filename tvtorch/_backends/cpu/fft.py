@@ -20,8 +20,10 @@ from tvtorch._backends.cpu.runtime import Array, compiled
 from tvtorch._backends.cpu.simd import LANES, Complex, Memory, Value, cases, count, simd
 from tvtorch._operators.spectra import fast_length, is_fast
 
-# A stage of radix 8 spills registers, and its rows compete for one set of the cache.
-_RADICES = (4, 6, 7, 5, 3, 2)
+# A stored `DeconvNet` can amplify the last bit, which the radices and their order decide.
+_RADICES = (8, 6, 7, 5, 4, 3, 2)
+# In a multiple of this length, the eight rows of a butterfly compete for one set of the cache.
+_CROWDED = 512
 _SLOT = 2 * LANES
 RUN = 16 * _SLOT
 # Memory to fetch: as much as a line has, in runs of `RUN` that start this far apart, or none at 0.
@@ -65,6 +67,7 @@ def _stages(length: int, tail: int, twiddles: list[Array]) -> tuple[list[tuple[i
     frequencies, span = np.zeros(1, np.int64), length
     while span > tail:
         radix = next(radix for radix in _RADICES if span // tail % radix == 0)
+        radix = 4 if radix == 8 and length % _CROWDED == 0 else radix
         stages.append((radix, span // radix, sum(map(len, twiddles))))
         turns = np.outer(np.arange(span // radix), np.arange(1, radix)).ravel() / span
         twiddles.append(np.exp(-2j * np.pi * turns))

@@ -170,15 +170,16 @@ def untangle(
 ) -> None:
     """From the transform of ``a + ib``, store the half spectra of ``2a`` and of ``2b``.
 
-    The four parts go one after another, since the registers hold only one.
+    The four parts go one after another, since the registers hold only one. Where the halves
+    of a band overlap, both parts come from ``b``.
     """
     for block in count(blocks):
         pairs = _mirrored_slots(slots, block)
         a, b = (block * height + upper) * _BAND, (block * height + lower) * _BAND
         for to, part, combine in (
             (a, 0, add),
-            (b + LANES, 0, lambda own, mirror: mirror - own),
             (a + LANES, LANES, sub),
+            (b + LANES, 0, lambda own, mirror: mirror - own),
             (b, LANES, add),
         ):
             columns = [combine(line.load(i + part), line.load(j + part)) for i, j in pairs]

@@ -50,12 +50,13 @@ def _store(rows: Sequence[Memory], j: Value, field: Field, last_at: int = 0) -> 
     rows[-1].store(j + last_at, field[-1])
 
 
-def _project(q: Field, masks: Field, t: Value, isotropic: int, times: float = 1) -> Field:
+def _project(q: Field, masks: Field, t: Value, isotropic: int) -> Field:
+    """A stored `DeconvNet` amplifies the last bit, so it depends on the order of these sums."""
     q = list(map(mul, q, masks))
     if isotropic:
-        ratio = t * times / sum(map(mul, q, q), t.constant(1e-36)).sqrt().maximum(t)
+        ratio = t / (_dot(q, q) + 1e-36).sqrt().maximum(t)
         return [part * ratio for part in q]
-    return [part.maximum(-t).minimum(t) * times for part in q]
+    return [part.maximum(-t).minimum(t) for part in q]
 
 
 def _project_backward(
@@ -118,8 +119,8 @@ def step_row(
             for row in after:
                 row.prefetch(j + width)
             q = _loaded(after, j)
-            u = _project(q, _loaded(masks, j), new.load(j), isotropic, -2)
-            _store(flux, j, list(map(add, q, u)), 1)
+            u = _project(q, _loaded(masks, j), new.load(j), isotropic)
+            _store(flux, j, [a - b * 2 for a, b in zip(q, u, strict=True)], 1)
 
 
 @simd
