@@ -12,9 +12,12 @@ from tvtorch import GridBlur, deblur, kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._photo.accept import accept
-from tvtorch._photo.blind import estimate
+from tvtorch._photo.blind import estimate, path_fit
+from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
+from tvtorch._photo.blind.path_starts import folded
 from tvtorch._photo.blind.search import Found
+from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.blind.sweep import plain_sweep, strongest_sweep
 from tvtorch._photo.blind.turn import Turn
 
@@ -133,6 +136,25 @@ def test_a_paths_kernels_spread_as_those_of_true_rotations():
         return places.T.cov(correction=0, aweights=kernel.flatten())
 
     close(spread(own), spread(true[0, -1]), 0.3, 0.03)
+
+
+def test_a_line_is_folded_into_the_hairpin_that_the_patches_show():
+    values = torch.zeros(2, 3 * DEGREE + 2)
+    values[:, -2:] = torch.tensor([0.4, 0.1])
+    values[0, :3] = values[1, 3:6] = torch.tensor([3.0, 3.0, 0.5])
+    values[1, :3] = torch.tensor([0.6, -0.6, 0.5])
+    line, hairpin = map(Paths, values.split(1))
+    places = Places(torch.tensor([[0.0, 0], [-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]]))
+    shown, regrets = hairpin.kernels(places), torch.zeros(5)
+    step = Step(shown, regrets, regrets, shown, kernels.gaussian(1.0, 7).expand(5, 1, -1, -1))
+    evidence = path_fit.Evidence.of(step, shown, places)
+
+    def error(starts):
+        path = path_fit.found(evidence, starts, [line], 1e-3, 0.5)
+        own, true = in_one_window([path.kernels(places), shown]).chunk(2)
+        return (own - true).norm() / true.norm()
+
+    assert error(folded(line, 12, 0)) < 0.15 < 0.3 < error(line)
 
 
 def test_a_paths_slopes_are_finite_differences():

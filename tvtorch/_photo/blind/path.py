@@ -74,9 +74,9 @@ class Paths(NamedTuple):
     def slopes(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         """The spectra, and their derivatives by each value, as ``(N, P, values, h, w)``."""
         down, across = self._waves(places, frequencies)
-        spectra, basis = down.mT @ across / _POSES, like(_polynomials(_POSES), self.values)
-        moments = (basis.T[:, None] * (-1j / _POSES) * down.mT[:, :, None]).flatten(2, 3) @ across
-        moments = moments.unflatten(2, (DEGREE, 1, -1))
+        spectra, basis = down.mT @ across / _POSES, like(polynomials(_POSES), self.values)
+        weighted = basis.T.contiguous()[:, None] * (-1j / _POSES) * down.mT.contiguous()[:, :, None]
+        moments = (weighted.flatten(2, 3) @ across).unflatten(2, (DEGREE, 1, -1))
 
         def phases(motion: Tensor) -> Tensor:
             along = motion[..., None, None]
@@ -92,7 +92,7 @@ class Paths(NamedTuple):
 
     def _shifts(self, places: Places, count: int) -> tuple[Tensor, Tensor]:
         """``(N, P, T, 2)``, and each pose's variance as ``(N, 1, T, 1)``."""
-        poses = (like(_polynomials(count), self.values) @ self.turns)[:, None]
+        poses = (like(polynomials(count), self.values) @ self.turns)[:, None]
         variances = self.values[:, -1, None, None, None] + (places.radius * poses[..., 2:]).square()
         return poses @ places.motion(self.values[:, -2]).mT, places.scale**2 * variances + _PIXEL
 
@@ -103,6 +103,10 @@ class Paths(NamedTuple):
             size, phase = (-variances / 2 * angles.square()).clamp_min(-15).exp(), -along * angles
             waves.append(torch.complex(size * phase.cos(), size * phase.sin()))
         return waves
+
+
+def joined(*paths: Paths) -> Paths:
+    return Paths(torch.cat([one.values for one in paths]))
 
 
 def traced(shifts: Tensor, variances: Tensor, margin: int) -> Tensor:
@@ -131,7 +135,7 @@ def grid_of(kernels_at: Callable[[Places, int], Tensor], shot: Tensor, widest: i
     return kernels.view(*counts, *kernels.shape[2:])
 
 
-def _polynomials(count: int) -> Tensor:
+def polynomials(count: int) -> Tensor:
     """Legendre's, from the first degree on, with a mean square of 1 over so many even times."""
     return torch.from_numpy(_legendre(count))
 

@@ -1,6 +1,7 @@
 """The path whose kernels are nearest to those that were found for each patch on its own."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,12 +9,12 @@ from torch import Tensor
 
 from tvtorch._operators.spectra import fast_length, power, transfer
 from tvtorch._photo.blind.network import Step
-from tvtorch._photo.blind.path import DEGREE, Paths, Places
-from tvtorch._photo.blind.support import normalized, offsets
+from tvtorch._photo.blind.path import DEGREE, Paths, Places, joined
+from tvtorch._photo.blind.support import offsets
 from tvtorch._tensors import along, like
 
 # The perspective of a usual lens and the variance of a point, and how far each may be from that.
-_USUAL, _DEVIATIONS = (0.4, 0.1), (0.5, 1.0)
+USUAL, _DEVIATIONS = (0.4, 0.1), (0.5, 1.0)
 _MOST = (1.2, 1.5)
 # Each degree of a hand's path is about this share of the one before.
 _DECAY = 0.55
@@ -21,9 +22,8 @@ _DECAY = 0.55
 _INFORMATION, _REGRET = 0.5, 1.5
 # The power of the information by which a frequency counts.
 _FLATTENING = 0.7
-# A kernel that is stuck on a peak has the right spectrum but for its phase, which counts this much.
-_LOOSE_PHASE = 0.15
-_STARTS, _FINALISTS = 20, 3
+# The starts race through ever less blur: its variance, and how many of them go on.
+_HEATS = (2.0, 10), (0.6, 3)
 
 
 class Evidence(NamedTuple):
@@ -70,14 +70,14 @@ def shares(step: Step) -> Tensor:
     return (logs - _REGRET * step.regret).softmax(0)
 
 
-def found(evidence: Evidence, kernels: Tensor, known: list[Paths], stiffness: float) -> Paths:
+def found(
+    evidence: Evidence, starts: Paths, known: Sequence[Paths], stiffness: float, phase: float
+) -> Paths:
     """The best of many starts, and of the paths that are known."""
-    paths = _starts(evidence, kernels)
-    for variance in (2.0, 0.5):
-        paths = fitted(paths, evidence.coarse(variance), 3, stiffness, _LOOSE_PHASE)
-        paths = Paths(paths.values[: len(paths.values) // 2])
-    values = torch.cat([paths.values[:_FINALISTS], *(path.values for path in known)])
-    return Paths(fitted(Paths(values), evidence, 4, stiffness, _LOOSE_PHASE).values[:1])
+    for variance, kept in _HEATS:
+        starts = fitted(starts, evidence.coarse(variance), 3, stiffness, phase)
+        starts = Paths(starts.values[:kept])
+    return Paths(fitted(joined(starts, *known), evidence, 4, stiffness, phase).values[:1])
 
 
 def fitted(paths: Paths, evidence: Evidence, steps: int, stiffness: float, phase: float) -> Paths:
@@ -90,7 +90,7 @@ def fitted(paths: Paths, evidence: Evidence, steps: int, stiffness: float, phase
     places, (down, across), kernels, weights = evidence
     weights = weights / ((weights * power(kernels)).sum() + 1e-12)
     values, sizes, roots = paths.values, kernels.abs(), weights.sqrt()
-    usual = values.new_tensor([0] * 3 * DEGREE + list(_USUAL))
+    usual = values.new_tensor([0] * 3 * DEGREE + list(USUAL))
     precision = stiffness * _precisions(paths)
     angles = torch.stack(torch.broadcast_tensors(down[:, None], across))
 
@@ -154,29 +154,3 @@ def _precisions(paths: Paths) -> Tensor:
     size = paths.turns.norm(dim=(1, 2)).clamp_min(1)[:, None]
     others = paths.values.new_tensor(_DEVIATIONS).expand(len(size), -1) ** -2
     return torch.cat([(_DECAY ** (-2 * degrees) - 1) / size.square(), others], 1)
-
-
-def _starts(evidence: Evidence, kernels: Tensor) -> Paths:
-    """Paths of low degree whose kernels have the covariances of these."""
-    taps = like(offsets(kernels.shape[-2:]), kernels)
-    clear = normalized((kernels - 0.03 * kernels.amax((2, 3), keepdim=True)).clamp_min(0)).flatten(
-        1
-    )
-    apart = taps - (clear @ taps)[:, None]
-    covariances = (apart * clear[..., None]).mT @ apart - 0.15 * torch.eye(2).to(taps)
-    motion = evidence.places.motion(kernels.new_tensor(_USUAL[:1]))[0]
-    roots = evidence.weights.mean((1, 2)).sqrt()[:, None, None]
-    design = torch.einsum("pia,pjb->pijab", motion * roots, motion).reshape(-1, 9)
-    normal = design.T @ design
-    normal = normal + (1e-5 * normal.trace() + 1e-12) * torch.eye(9).to(normal)
-    of_pose = torch.linalg.solve(normal, design.T @ (covariances * roots).flatten()).view(3, 3)
-    variances, axes = torch.linalg.eigh(of_pose)
-    lengths = variances.clamp_min(0).sqrt()
-    axes = (axes * lengths.maximum(0.08 * lengths[-1] + 0.05)).T.flip(0)
-
-    # Any orthogonal mixture of the degrees keeps the covariance. Likely ones favour low degrees.
-    draws = torch.randn(_STARTS // 2, DEGREE, 3, generator=torch.Generator().manual_seed(0))
-    mixtures = torch.linalg.qr(draws * 0.5 ** torch.arange(DEGREE)[:, None]).Q
-    mixtures[0] = torch.eye(DEGREE, 3)
-    turns = (like(torch.cat([mixtures, -mixtures]), axes) @ axes).flatten(1)
-    return Paths(torch.cat([turns, turns.new_tensor(_USUAL).expand(len(turns), -1)], 1))
