@@ -97,6 +97,17 @@ def test_a_doubtful_kernel_serves_only_if_the_patches_expect_a_gain(
     assert (found.kernel.numel() > 1) == serves
 
 
+@pytest.mark.parametrize(("by_patches", "serves"), [(-0.1, False), (0.25, True)])
+def test_a_path_that_leads_serves_only_if_the_patches_expect_a_gain(
+    by_patches, serves, monkeypatch
+):
+    turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 1.2, by_patches, 0.3)
+    monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], 0.4, 0.5))
+    monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
+    (found,) = estimate.estimates(as_shot(astronaut(200)[1]), None, turns=True)
+    assert (found.grid is not None) == serves
+
+
 @pytest.mark.parametrize("method", ["tv", "net"])
 def test_a_known_turn_is_solved_as_a_grid_in_tiles_and_as_a_function(method):
     sharp = astronaut(128)[1]

@@ -100,7 +100,8 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         turn = search_turn(shot, kernel, widest)
         # A strong roll blurs each patch unevenly, so the network doubts even the true path.
         by_patches = turn.gain + _TURN_GAIN
-        if turn.lead > _LEAST_LEAD:
+        # Where no blur suits all patches, as in a pan after a car, a path wins by bending to them.
+        if turn.lead > _LEAST_LEAD and by_patches > _LEAST_GAIN:
             grid = grid_of(turn.path.kernels, shot.image, widest)
             confidence = max(confidence, _likelihood_of(by_patches - _LEAST_GAIN))
         elif found.regret > _DOUBTFUL:
