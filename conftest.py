@@ -22,9 +22,9 @@ def _seeded(doctest_namespace):
 
 @pytest.fixture(autouse=True)
 def _threads(request):
-    """The workers share the cores, so long jobs of many small steps are faster on one thread."""
+    """The workers share the cores, so one thread is faster. Only the kernels' tests need more."""
     before = torch.get_num_threads()
-    torch.set_num_threads(1 if request.path.parent.name in ("photo", "cli") else before)
+    torch.set_num_threads(before if request.path.parent.name in ("backends", "net") else 1)
     yield
     torch.set_num_threads(before)
 
