@@ -13,6 +13,7 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._photo.accept import accept
 from tvtorch._photo.blind import estimate, path_fit
+from tvtorch._photo.blind.evidence import Evidence, Misfit
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.path_starts import folded
@@ -158,7 +159,7 @@ def test_a_line_is_folded_into_the_hairpin_that_the_patches_show():
     places = Places(torch.tensor([[0.0, 0], [-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]]))
     shown, regrets = hairpin.kernels(places), torch.zeros(5)
     step = Step(shown, regrets, regrets, shown, kernels.gaussian(1.0, 7).expand(5, 1, -1, -1))
-    evidence = path_fit.Evidence.of(step, shown, places)
+    evidence = Evidence.of(step, shown, places)
 
     def error(starts):
         path = path_fit.found(evidence, starts, [line], 1e-3, 0.5)
@@ -168,13 +169,32 @@ def test_a_line_is_folded_into_the_hairpin_that_the_patches_show():
     assert error(folded(line, 12, 0)) < 0.15 < 0.3 < error(line)
 
 
-def test_a_paths_slopes_are_finite_differences():
-    values, step = rand(2, 3 * DEGREE + 2), 1e-6 * rand(2, 3 * DEGREE + 2)
-    where = Places(rand(3, 2) - 0.5, 0.7), (rand(5), rand(4))
-    slopes = Paths(values).slopes(*where)[1]
-    change = Paths(values + step).spectra(*where) - Paths(values - step).spectra(*where)
-    expected = (slopes * step[:, None, :, None, None]).sum(2)
-    close(torch.view_as_real(change / 2), torch.view_as_real(expected), 1e-11)
+def misfit_and_point(phase):
+    """The misfit to three patches, and a path with their shifts."""
+    places, frequencies = Places(rand(3, 2) - 0.5, 0.7), (rand(7), rand(6))
+    shown = Paths(rand(1, 3 * DEGREE + 2)).spectra(places, frequencies)[0]
+    evidence = Evidence(places, frequencies, shown, rand(3, 7, 6))
+    return Misfit(evidence, phase), rand(1, 3 * DEGREE + 2) / 2, rand(1, 3, 2)
+
+
+@pytest.mark.parametrize("phase", [0.15, 1.0])
+def test_a_paths_equations_have_the_slope_of_its_misfit(phase):
+    misfit, values, shifts = misfit_and_point(phase)
+    step, moves = 1e-6 * rand(*values.shape), 1e-6 * rand(*shifts.shape)
+    before, after = (misfit.costs(Paths(values + s * step), shifts + s * moves) for s in (-1, 1))
+    right = misfit.equations(Paths(values), shifts)[..., -1]
+    expected = (right[..., :2] * moves).sum() + (right[..., 2:] * step).sum()
+    assert float(before - after) / 4 == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_a_paths_equations_have_the_curvature_of_its_spectra():
+    misfit, values, shifts = misfit_and_point(1.0)
+    places, frequencies, _, weights = misfit.evidence
+    step = 1e-6 * rand(*values.shape)
+    before, after = (Paths(values + s * step).spectra(places, frequencies) for s in (-1, 1))
+    curvature = misfit.equations(Paths(values), shifts)[0, :, 2:, 2:-1].sum(0)
+    expected = (weights * (after - before).abs().square()).sum() / 4
+    assert float(step @ curvature @ step.T / expected) == pytest.approx(1, rel=1e-5)
 
 
 def test_a_sharp_subject_stays_while_the_rest_is_restored():

@@ -71,24 +71,25 @@ class Paths(NamedTuple):
         down, across = self._waves(places, frequencies)
         return down.mT @ across / _POSES
 
-    def slopes(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        """The spectra, and their derivatives by each value, as ``(N, P, values, h, w)``."""
+    def moments(self, places: Places, frequencies: tuple[Tensor, Tensor]) -> Tensor:
+        """``(N, P, 1 + DEGREE, h, w)``: the spectra, with the poses weighted by each polynomial.
+
+        Each place has a track of its own, with two polynomials of each degree. A moment, times
+        ``-i`` and the frequency down or across, is the spectrum's derivative by one of those.
+        """
         down, across = self._waves(places, frequencies)
-        spectra, basis = down.mT @ across / _POSES, like(polynomials(_POSES), self.values)
-        weighted = basis.T.contiguous()[:, None] * (-1j / _POSES) * down.mT.contiguous()[:, :, None]
-        moments = (weighted.flatten(2, 3) @ across).unflatten(2, (DEGREE, 1, -1))
+        basis = F.pad(like(polynomials(_POSES), self.values), (1, 0), value=1) / _POSES
+        waves = torch.view_as_real(down.mT.contiguous()).flatten(-2)[:, :, None]
+        weighted = waves * basis.T.repeat_interleave(2, 1)[:, None]
+        weighted = torch.view_as_complex(weighted.flatten(2, 3).unflatten(-1, (-1, 2)))
+        return (weighted @ across).unflatten(2, (1 + DEGREE, -1))
 
-        def phases(motion: Tensor) -> Tensor:
-            along = motion[..., None, None]
-            return along[:, :, 0] * frequencies[0][:, None] + along[:, :, 1] * frequencies[1]
-
+    def track_slopes(self, places: Places) -> Tensor:
+        """``(N, P, 2·DEGREE, 3·DEGREE + 1)``: of each track, by the turns and the perspective."""
         motion = places.motion(self.values[:, -2])
-        by_turns = (moments * phases(motion)[:, :, None]).flatten(2, 3)
-        bends = (places.motion(self.values[:, -2] + 1) - motion) @ self.turns.mT[:, None]
-        by_perspective = (moments[:, :, :, 0] * phases(bends)).sum(2)
-        by_variance = -(places.scale**2) / 2 * (frequencies[0][:, None] ** 2 + frequencies[1] ** 2)
-        others = torch.stack([by_perspective, by_variance * spectra], 2)
-        return spectra, torch.cat([by_turns, others], 2)
+        by_turns = torch.einsum("de,npia->npdiea", torch.eye(DEGREE).to(motion), motion).flatten(4)
+        bends = self.turns[:, None] @ (places.motion(self.values[:, -2] + 1) - motion).mT
+        return torch.cat([by_turns, bends[..., None]], 4).flatten(2, 3)
 
     def _shifts(self, places: Places, count: int) -> tuple[Tensor, Tensor]:
         """``(N, P, T, 2)``, and each pose's variance as ``(N, 1, T, 1)``."""

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from tvtorch._photo.blind.evidence import Evidence
 from tvtorch._photo.blind.path import DEGREE, Paths, polynomials
-from tvtorch._photo.blind.path_fit import USUAL, Evidence
+from tvtorch._photo.blind.path_fit import USUAL
 from tvtorch._photo.blind.support import normalized, offsets
 from tvtorch._tensors import like
 
@@ -34,8 +35,7 @@ def with_spreads(evidence: Evidence, kernels: Tensor, count: int) -> Paths:
     axes = (axes * lengths.maximum(0.08 * lengths[-1] + 0.05)).T.flip(0)
 
     # Any orthogonal mixture of the degrees keeps the covariance. Likely ones favour low degrees.
-    draws = torch.randn(count // 2, DEGREE, 3, generator=torch.Generator().manual_seed(0))
-    mixtures = torch.linalg.qr(draws * 0.5 ** torch.arange(DEGREE)[:, None]).Q
+    mixtures = torch.linalg.qr(_smooth_turns(count // 2, torch.Generator().manual_seed(0))).Q
     mixtures[0] = torch.eye(DEGREE, 3)
     turns = (like(torch.cat([mixtures, -mixtures]), axes) @ axes).flatten(1)
     return Paths(torch.cat([turns, turns.new_tensor(USUAL).expand(len(turns), -1)], 1))
@@ -50,8 +50,11 @@ def folded(path: Paths, count: int, seed: int) -> Paths:
     draws = torch.randn(count, len(_ORDER), generator=generator) * torch.tensor(_ORDER)
     orders = (draws @ basis.T[: len(_ORDER)]).argsort().argsort()
     mixtures = like(basis.T @ basis[orders] / _TIMES, path.values)
-    bends = (
-        torch.randn(count, DEGREE, 3, generator=generator) * 0.5 ** torch.arange(DEGREE)[:, None]
-    )
+    bends = _smooth_turns(count, generator)
     turns = mixtures @ path.turns + _BEND * path.turns.norm() * like(bends, path.values)
     return Paths(torch.cat([turns.flatten(1), path.values[:, -2:].expand(count, -1)], 1))
+
+
+def _smooth_turns(count: int, generator: torch.Generator) -> Tensor:
+    """Random ones, in which each degree is about half as large as the one before."""
+    return torch.randn(count, DEGREE, 3, generator=generator) * 0.5 ** torch.arange(DEGREE)[:, None]

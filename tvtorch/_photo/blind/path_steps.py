@@ -6,16 +6,15 @@ next steps start from that path's kernels, so a patch of sky learns from one wit
 
 from typing import NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.filters import smoothed
 from tvtorch._photo.blind import path_fit
+from tvtorch._photo.blind.evidence import Evidence, shares
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import Paths, Places, joined
-from tvtorch._photo.blind.path_fit import Evidence, shares
 from tvtorch._photo.blind.path_starts import folded, with_spreads
 from tvtorch._photo.blind.support import in_one_window, normalized
 
@@ -77,7 +76,7 @@ def settled(path: Paths, level: Level, places: Places, taken: int) -> Paths:
     paths = [path]
     for number in range(_FINAL_STEPS):
         paths.append(refined(paths[-1], level, places, 1, taken + number).path)
-    return Paths(torch.stack([one.values for one in paths]).mean(0))
+    return Paths(joined(*paths).values.mean(0, keepdim=True))
 
 
 def regret_of(step: Step) -> float:

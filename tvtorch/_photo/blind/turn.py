@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from tvtorch._photo.blind.evidence import shares
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.patches import patches_of
 from tvtorch._photo.blind.path import Paths, Places
-from tvtorch._photo.blind.path_fit import shares
 from tvtorch._photo.blind.path_steps import (
     FIRM_PHASE,
     Rival,
