@@ -4,9 +4,10 @@ import torch
 from references import camera, close, shake, shoot
 from scipy import ndimage
 
+from tvtorch._backends import choice
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import laplacian, power, transfer
-from tvtorch._photo.blind import likelihood
+from tvtorch._photo.blind import likelihood, scene_prior
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.starts import flattened, oval
@@ -31,16 +32,33 @@ def prior(precision):
 def test_the_prior_is_a_dense_matrix_that_spares_edges():
     edge = torch.zeros(1, 1, SIDE, SIDE, dtype=torch.float64)
     edge[..., 6:] = 1
-    precision, x = likelihood._precision(edge, torch.tensor(1e-4)), torch.randn_like(edge)
+    precision, x = scene_prior.precision_of(edge, torch.tensor(1e-4)), torch.randn_like(edge)
     expected = prior(precision) @ x.numpy().ravel()
-    close(likelihood._pull(precision, x).flatten(), torch.tensor(expected), 1e-10)
+    close(scene_prior.pull(precision, x).flatten(), torch.tensor(expected), 1e-10)
     across, along, _ = precision[0, :, 3, 5]
     assert 10 * across < along < 0.1 * precision[0, 1, 3, 2]
 
 
+@pytest.mark.parametrize("shape", [(3, 1, 9, 13), (1, 1, 200, 171)])
+def test_the_prior_is_the_same_fused_and_plain(shape):
+    x, noise = torch.randn(shape).double(), torch.rand(shape[0], 1, 1, 1).double()
+    forms, gains = torch.rand(3, 21).double(), 1 + torch.rand(1, 1, 21).double()
+
+    def results():
+        precision = scene_prior.precision_of(x, noise)
+        variance = scene_prior.mean_variance(precision[:, :, 0], x[:, :, 0], forms, gains)
+        return precision, scene_prior.pull(precision, x), variance
+
+    assert choice.eager(x, scene_prior._KERNELS)
+    with choice.plain():
+        expected = results()
+    for found, plain in zip(results(), expected, strict=True):
+        close(found, plain, 1e-10)
+
+
 def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     precision = torch.tensor([0.02, 0.05, 0.01]).double().view(1, 3, 1, 1).repeat(1, 1, SIDE, SIDE)
-    monkeypatch.setattr(likelihood, "_precision", lambda *_: precision)
+    monkeypatch.setattr(likelihood, "precision_of", lambda *_: precision)
     monkeypatch.setattr(likelihood, "_ALIASING", 0)
     kernel, y = shake(7).double()[None, None], torch.randn(1, 1, SIDE, SIDE).double()
     y, shape = y - y.mean(), (SIDE, SIDE)

@@ -53,7 +53,8 @@ def around_origin(image: Tensor, sides: Sequence[int]) -> Tensor:
 
 def power(spectrum: Tensor) -> Tensor:
     """``|K|²``, whose gradient is finite at 0."""
-    return torch.view_as_real(spectrum).square().sum(-1)
+    real, imaginary = torch.view_as_real(spectrum).square().unbind(-1)
+    return real + imaginary
 
 
 def laplacian(

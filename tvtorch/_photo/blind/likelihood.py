@@ -18,16 +18,13 @@ from tvtorch._admm.solves.conjugate import conjugate_gradients
 from tvtorch._admm.steps import StepFactory
 from tvtorch._operators.spectra import power
 from tvtorch._photo.blind.lags import Lags
+from tvtorch._photo.blind.scene_prior import gradient, mean_variance, precision_of, pull
 from tvtorch._photo.blind.view import View
 
 # The conjugate gradients after each renewal of the covariances.
 _ROUNDS = (2, 4)
 # Aliasing counts as this much noise, however much averaging a coarse level has had.
 _ALIASING = 0.002
-# Every gradient has so many times the noise's variance, and this share of that across its edge.
-_FLOOR, _ROUNDNESS = 4.0, 0.025
-# The weight of each of a pixel's neighbours in its covariance, against its own.
-_NEIGHBOUR = 0.25
 # The variance is a mean over so many pixels each way, each taken as if all were like it.
 _SAMPLES = 12
 _FREQUENCIES = 32
@@ -58,8 +55,8 @@ def likelihood(view: View, lags: Lags) -> Likelihood:
 
     # At the solution, k⋆r is the prior's pull, which is far less sensitive to an early stop than r.
     share = view.fineness * precision[:, :2].mean((1, 2, 3), keepdim=True) / 2 + 1e-5
-    pull, residual = (torch.fft.rfft2(v) for v in (_pull(precision, x), view.trust * residual))
-    residual = torch.fft.irfft2((otf * pull + share * residual) / (view.gain + share), shape)
+    pulled, residual = (torch.fft.rfft2(v) for v in (pull(precision, x), view.trust * residual))
+    residual = torch.fft.irfft2((otf * pulled + share * residual) / (view.gain + share), shape)
     unit = noise * (inside.sum((-2, -1), keepdim=True) + 1)
     observed = lags.window(torch.fft.rfft2(x).conj() * torch.fft.rfft2(residual * inside)) / unit
 
@@ -96,11 +93,6 @@ def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
     return (determinant + values[:, :, 3]).flatten(1), values[:, :, 4].flatten(1)
 
 
-def gradient(x: Tensor) -> Tensor:
-    """Across and down, as two channels."""
-    return torch.cat([x.roll(-1, -1) - x, x.roll(-1, -2) - x], 1)
-
-
 def _scene(view: View, kernel: Tensor) -> _Scene:
     shape, trust = view.frame.shape, view.trust
     noise = view.noise.square() + _ALIASING**2
@@ -108,39 +100,19 @@ def _scene(view: View, kernel: Tensor) -> _Scene:
     blur, adjoint = convolution(kernel), convolution(kernel.flip(-2, -1))
 
     def normal(precision: Tensor, x: Tensor) -> Tensor:
-        return adjoint(trust * blur(x)).add_(_pull(precision, x))
+        return adjoint(trust * blur(x)).add_(pull(precision, x))
 
     # The unknown is the change to TV's solution, whose residual has allowed for the tone curve.
     right, change = adjoint(trust * view.residual), view.detail
     for steps in _ROUNDS:
-        precision = _precision(view.x + change, noise)
+        precision = precision_of(view.x + change, noise)
         usual = precision[:, :2].mean(1, keepdim=True).log().mean((-2, -1), keepdim=True).exp()
         inverse = torch.fft.irfft2(1 / (view.gain + usual * view.fineness), shape)
         precondition = convolution(torch.fft.fftshift(inverse, (-2, -1)))
-        matrix, pulled = partial(normal, precision), right - _pull(precision, view.x)
+        matrix, pulled = partial(normal, precision), right - pull(precision, view.x)
         change = conjugate_gradients(matrix, pulled, change, steps, 2, precondition)
     inside = adjoint(view.seen).square().square() * trust
     return _Scene(view.x + change, view.residual - blur(change), precision, noise, inside)
-
-
-def _precision(x: Tensor, noise: Tensor) -> Tensor:
-    """Each gradient's inverse covariance, times the noise's variance, as ``xx``, ``yy``, ``xy``."""
-    slopes = gradient(x)
-    products = torch.cat([slopes.square(), slopes[:, :1] * slopes[:, 1:]], 1)
-    for axis in (-2, -1):
-        products = products.add(products.roll(1, axis) + products.roll(-1, axis), alpha=_NEIGHBOUR)
-    xx, yy, xy = (products / (1 + 2 * _NEIGHBOUR) ** 2).split(1, 1)
-    floor = _FLOOR * noise + _ROUNDNESS * (xx + yy)
-    xx, yy = xx + floor, yy + floor
-    return torch.cat([yy, xx, -xy], 1) * (noise / (2 * (xx * yy - xy.square())))
-
-
-def _pull(precision: Tensor, x: Tensor) -> Tensor:
-    """``DᵀWDx``."""
-    xx, yy, xy = precision.split(1, 1)
-    across, down = x.roll(-1, -1).sub_(x), x.roll(-1, -2).sub_(x)
-    across, down = (xx * across).addcmul_(xy, down), (yy * down).addcmul_(xy, across)
-    return across.roll(1, -1).sub_(across).add_(down.roll(1, -2)).sub_(down)
 
 
 def _posterior(view: View, precision: Tensor, lags: Lags) -> tuple[Tensor, Tensor]:
@@ -148,10 +120,10 @@ def _posterior(view: View, precision: Tensor, lags: Lags) -> tuple[Tensor, Tenso
     samples = view.frame.crop(torch.cat([precision, view.trust], 1))
     samples = F.interpolate(samples, _SAMPLES, mode="nearest-exact").flatten(2)
     forms = _forms(lags)
-    prior = samples[:, :3].mT @ forms.flatten(1)
     gain, weights = power(lags.otf), samples[:, 3:] + 1e-3
-    variances = prior.add_(gain.flatten(2) + 1e-6).reciprocal_()
-    variance = (weights / weights.sum(2, keepdim=True) @ variances).unflatten(2, gain.shape[-2:])
+    weights = weights / weights.sum(2, keepdim=True)
+    variance = mean_variance(samples[:, :3], weights, forms.flatten(1), gain.flatten(2) + 1e-6)
+    variance = variance.unflatten(2, gain.shape[-2:])
     return variance, (1 - gain * variance).clamp_min(0) / (forms[0] + forms[1] + 1e-4)
 
 

@@ -23,7 +23,8 @@ from tvtorch._operators.convolution import filtered
 from tvtorch._operators.spectra import power, transfer
 from tvtorch._photo.blind.fit import Balance, Quadratic, fitted
 from tvtorch._photo.blind.lags import Lags
-from tvtorch._photo.blind.likelihood import gradient, likelihood
+from tvtorch._photo.blind.likelihood import likelihood
+from tvtorch._photo.blind.scene_prior import gradient
 from tvtorch._photo.blind.support import log_power, normalized
 from tvtorch._photo.blind.view import DESCRIPTORS, View, viewed
 from tvtorch._photo.shot import Shot
@@ -122,7 +123,12 @@ class KernelNet(storage.Storable):
 
         pixels = min(math.prod(view.frame.image) * len(sharp) // len(kernel), _MOST_PIXELS)
         slopes = gradient(view.x).square().sum(1, keepdim=True) * inside
-        means = [edges.square(), misfit.square(), view.residual.square(), (slopes + 1e-8) ** 0.25]
+        means = [
+            edges.square(),
+            misfit.square(),
+            view.residual.square(),
+            (slopes + 1e-8).sqrt().sqrt(),
+        ]
         logs = [pooled(v.detach().mean((1, 2, 3))).add(1e-8).log() for v in means]
         logs += [log_power(lags.taps(quadratic.slope.detach()) + 1e-6), log_power(kernel)]
         logs += [torch.full_like(logs[0], math.log(pixels) - 14)]

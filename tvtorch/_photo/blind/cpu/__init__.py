@@ -1,0 +1,1 @@
+"""The estimate's Numba kernels. Importing one of these modules loads Numba."""
