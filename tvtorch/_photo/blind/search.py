@@ -105,11 +105,11 @@ def _best(level: Level, rivals: list[_Rival]) -> _Rival:
     scores = [
         rival.regret
         + min(_EVIDENCE * (value - min(values)), _MOST_EVIDENCE)
-        + _WIDTH_PENALTY * _log_width(rival.kernel)
+        + width_penalty(rival.kernel)
         for rival, value in zip(rivals, values, strict=True)
     ]
     return rivals[scores.index(min(scores))]
 
 
-def _log_width(kernel: Tensor) -> float:
-    return math.log(max(float(covariance(kernel).trace().sqrt()), _FREE_WIDTH))
+def width_penalty(kernel: Tensor) -> float:
+    return _WIDTH_PENALTY * math.log(max(float(covariance(kernel).trace().sqrt()), _FREE_WIDTH))

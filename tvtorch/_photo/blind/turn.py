@@ -1,25 +1,24 @@
 """The search for the camera's path, from coarse to fine, on patches from all over the frame."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from tvtorch._photo.blind.evidence import shares
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.network import Step
-from tvtorch._photo.blind.patches import patches_of
+from tvtorch._photo.blind.patches import halved, patches_of
 from tvtorch._photo.blind.path import Paths, Places
+from tvtorch._photo.blind.path_rivals import TIED_STEPS, scores, winner
 from tvtorch._photo.blind.path_steps import (
     FIRM_PHASE,
-    Rival,
     loosened,
     refined,
     regret_of,
     settled,
     sought,
 )
+from tvtorch._photo.blind.search import width_penalty
 from tvtorch._photo.blind.starts import oval
 from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
 from tvtorch._photo.pyramid import RATIO
@@ -30,18 +29,12 @@ _COARSEST, _COARSEST_BLUR = 80, 1.2
 # A patch's usual side: while the path is sought, while paths are compared, and at the end. A small
 # one shows less, but its blur varies less within it.
 _SOUGHT, _COMPARED, _FINAL = 96, 80, 64
+# The sides on the three coarse levels of a second search.
+_SMALL = (48, 56, 64)
 # The steps of each patch on its own: from no blur, from a rough shape, and from a likely one.
 _FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 4, 3
 # An estimate that is stuck has lost some of its spread, so its oval is made this much larger.
 _ENLARGEMENT = 1.1
-# The single steps after which paths are compared.
-_TIED_STEPS = 2
-# No other start is tried below this regret, or once two have ended with scores as close as this.
-_CLEAR, _TIE = 0.5, 0.015
-# Otherwise the best path is loosened again, up to so often, while its score falls by this much.
-_REPEATS, _PROGRESS = 2, 0.1
-# Two blurs are compared by their regret, plus their improbability times this.
-_LIKELIHOOD_WEIGHT = 10.0
 # The network favours a path's clean kernels to a real lens's, by up to this regret.
 _FAVOUR = 0.15
 
@@ -68,7 +61,7 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     top = max(int(math.log(max(reduction, 1), 1 / RATIO)), 3)
     level, places = patches(top, _SOUGHT, None)
     path = sought(level, places, _ovals(zoomed(kernel, level.scale)), _FROM_ROUGH)
-    level, places = coarse = patches(top - 1, _SOUGHT, path)
+    level, places = patches(top - 1, _SOUGHT, path)
     path = sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
     (level, places), finer = patches(top - 2, _SOUGHT, path), patches(top - 3, _COMPARED, path)
 
@@ -76,63 +69,35 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
         return sought(level, places, zoomed(kernel, level.scale), _FROM_SHAPE)
 
     def from_no_blur(_: Paths) -> Paths:
-        """The others share the single kernel's errors, such as a length that is the scene's own."""
-        rough = sought(*coarse, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
-        return loosened(rough, level, places, 0)
+        """The others share the single kernel's errors, and patches too large for a strong roll."""
+        coarsest = halved(*patches(top, _SMALL[0], None), 0)
+        rough = sought(*coarsest, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
+        for depth, side in enumerate(_SMALL):
+            rough = loosened(rough, *halved(*patches(top - depth, side, rough), depth), 0)
+        return rough
 
     def from_ovals(best: Paths) -> Paths:
         ovals = _ovals(best.kernels(places))
         return sought(level, places, ovals, _FROM_ROUGH + 1, phase=FIRM_PHASE)
 
     path = sought(level, places, path.kernels(places), _FROM_SHAPE, path)
-    path, step = _winner(path, [from_kernel, from_no_blur, from_ovals], *finer)
+    path, step = winner(path, [from_no_blur, from_kernel, from_ovals], *finer)
     for index in reversed(range(top - 3)):
         finer = patches(index, _COMPARED, path)
-        path, step = refined(path, *finer, 1 if index else _TIED_STEPS + 1)
+        path, step = refined(path, *finer, 1 if index else TIED_STEPS + 1)
     level, places = finer
     single = kernel.expand(len(places.centres), -1, -1, -1)
-    judged = level.advanced(single, 1, _TIED_STEPS)
-    own, shared = _scores(level, [(path.kernels(places), step), (single, judged)])
+    judged = level.advanced(single, 1, TIED_STEPS)
+    own, shared = scores(level, [(path.kernels(places), step), (single, judged)])
     lead = shared - own - min(max(regret_of(judged) - regret_of(step), 0), _FAVOUR)
+    middle = path.kernels(Places(kernel.new_zeros(1, 2)))
+    lead += max(width_penalty(kernel) - width_penalty(middle), 0)
     if lead > 0:
-        path = settled(path, *patches(0, _FINAL, path), _TIED_STEPS + 1)
+        path = settled(path, *patches(0, _FINAL, path), TIED_STEPS + 1)
     gain = float(shares(step) @ step.idle_regret) - regret_of(step)
     return Turn(path, regret_of(step), gain, lead)
-
-
-def _winner(
-    first: Paths, restarts: list[Callable[[Paths], Paths]], level: Level, places: Places
-) -> Rival:
-    """Any start can stop at a wrong path, which shows only on this finer level."""
-
-    def rival(path: Paths, attempt: int) -> Rival:
-        return refined(loosened(path, level, places, attempt), level, places, _TIED_STEPS, 1)
-
-    def better(new: Rival, old: Rival) -> tuple[Rival, float]:
-        own, other = _scores(level, [(path.kernels(places), step) for path, step in (new, old)])
-        return new if own < other else old, other - own
-
-    best = rival(first, 0)
-    for restart in restarts:
-        if regret_of(best.step) < _CLEAR:
-            return best
-        best, lead = better(rival(restart(best.path), 0), best)
-        if abs(lead) < _TIE:
-            return best
-    for attempt in range(1, _REPEATS + 1):
-        best, lead = better(rival(best.path, attempt), best)
-        if lead < _PROGRESS:
-            break
-    return best
 
 
 def _ovals(kernels: Tensor) -> Tensor:
     """They keep the spread of each kernel, which is found early, and drop what may be stuck."""
     return in_one_window([oval(one) for one in zoomed(kernels, _ENLARGEMENT).split(1)])
-
-
-def _scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:
-    """Of each patch's kernels and the step from them. The lowest is the best."""
-    values = level.improbabilities([kernels for kernels, _ in rivals]).sum(1).tolist()
-    pairs = zip(rivals, values, strict=True)
-    return [regret_of(step) + _LIKELIHOOD_WEIGHT * value for (_, step), value in pairs]
