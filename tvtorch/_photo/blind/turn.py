@@ -81,7 +81,7 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
         return sought(level, places, ovals, _FROM_ROUGH + 1, phase=FIRM_PHASE)
 
     path = sought(level, places, path.kernels(places), _FROM_SHAPE, path)
-    path, step = winner(path, [from_no_blur, from_kernel, from_ovals], *finer)
+    path, step = winner(path, [from_kernel, from_no_blur, from_ovals], *finer)
     for index in reversed(range(top - 3)):
         finer = patches(index, _COMPARED, path)
         path, step = refined(path, *finer, 1 if index else TIED_STEPS + 1)
