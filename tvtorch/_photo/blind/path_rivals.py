@@ -75,5 +75,5 @@ def _lead(new: Rival, old: Rival, level: Level, places: Places) -> float:
 
 def _apart(first: Paths, second: Paths, places: Places) -> float:
     """1 less the mean cosine between their kernels."""
-    kernels = in_one_window([first.kernels(places), second.kernels(places)])
-    return 1 - float(F.cosine_similarity(*kernels.flatten(1).chunk(2)).mean())
+    own, other = in_one_window([first.kernels(places), second.kernels(places)]).flatten(1).chunk(2)
+    return 1 - float(F.cosine_similarity(own, other).mean())
