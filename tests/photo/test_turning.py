@@ -109,6 +109,39 @@ def test_a_path_that_leads_serves_only_if_the_patches_expect_a_gain(
     assert (found.grid is not None) == serves
 
 
+@pytest.mark.parametrize(
+    ("flat_gain", "gain", "lead", "linear"),
+    [
+        (0.35, 0.45, 1.0, [False]),
+        (0.7, 0.45, 1.0, [False, True]),
+        (0.35, 0.45, -0.2, [False, True]),
+        (-0.2, 0.45, -0.2, [False]),
+    ],
+    ids=["a roll", "a better kernel", "no turn", "a worse kernel"],
+)
+@pytest.mark.filterwarnings("ignore:The photograph has no blur")
+def test_a_turn_is_sought_in_the_values_only_if_none_serves_in_the_light(
+    flat_gain, gain, lead, linear, monkeypatch
+):
+    asked = []
+
+    def search(shot, _):
+        return Found(shake(9)[None, None], *((0.5, flat_gain) if shot.curve.linear else (1.1, 0)))
+
+    def search_turn(shot, *_):
+        asked.append(shot.curve.linear)
+        return Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.9, gain, lead)
+
+    monkeypatch.setattr(estimate, "search", search)
+    monkeypatch.setattr(estimate, "search_turn", search_turn)
+    monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
+    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
+    shot = accept(astronaut(200)[1], "srgb", None, None, None).shot
+    (found,) = estimate.estimates(shot, None, turns=True)
+    assert asked == linear
+    assert (found.grid is not None) == (lead > 0)
+
+
 @pytest.mark.parametrize("method", ["tv", "net"])
 def test_a_known_turn_is_solved_as_a_grid_in_tiles_and_as_a_function(method):
     sharp = astronaut(128)[1]

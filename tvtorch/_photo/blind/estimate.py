@@ -13,7 +13,7 @@ from tvtorch._photo.blind.search import WIDEST, Found, search
 from tvtorch._photo.blind.sharpness import has_sharp_subject, is_haze, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
 from tvtorch._photo.blind.sweep import plain_sweep
-from tvtorch._photo.blind.turn import search_turn
+from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
@@ -81,6 +81,7 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         if sweep is not None:
             middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
             return Estimate(middle, _CONFIRMED, grid_of(sweep.kernels, shot.image, widest))
+    searches = [(shot, found)]
     if not (sharp or shot.curve.linear) and found.gain < _PLAIN_GAIN:
         # Decoded, bright signs and windows can outweigh all else.
         flat = shot._replace(curve=LINEAR)
@@ -89,6 +90,7 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
             least = _CONFIRMED
         if _replaces(other, found):
             shot, found = flat, other
+            searches.append((flat, other))
     kernel = centred(found.kernel, 1, widest)
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
@@ -97,16 +99,13 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         return unblurred(shot, 0, SHARP_SUBJECT)
     confidence, grid = _confidence(found), None
     if turns:
-        turn = search_turn(shot, kernel, widest)
-        # A strong roll blurs each patch unevenly, so the network doubts even the true path.
-        by_patches = turn.gain + _TURN_GAIN
-        # Where no blur suits all patches, as in a pan after a car, a path wins by bending to them.
-        if turn.lead > _LEAST_LEAD and by_patches > _LEAST_GAIN:
+        turn = _turn(searches, widest)
+        if _serves(turn):
             grid = grid_of(turn.path.kernels, shot.image, widest)
-            confidence = max(confidence, _likelihood_of(by_patches - _LEAST_GAIN))
+            confidence = max(confidence, _likelihood_of(turn.gain - _LEAST_GAIN))
         elif found.regret > _DOUBTFUL:
             # It may suit only the middle of a turn that was not found, so the patches have a say.
-            mean = (found.gain + by_patches) / 2
+            mean = (found.gain + turn.gain) / 2
             confidence = min(confidence, _likelihood_of(mean - _LEAST_GAIN))
     confidence = max(confidence, least)
     if grid is None and greatest_variance < _USUAL_SOFTNESS:
@@ -114,6 +113,25 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if confidence < SURE:
         return unblurred(shot, confidence, "has no blur that could be found with confidence")
     return Estimate(kernel, confidence, grid)
+
+
+def _turn(searches: list[tuple[Shot, Found]], widest: int) -> Turn:
+    """Under the first curve at which a turn outdoes the last search's kernel, or else the last.
+
+    A strong roll fits no single kernel, and the wrong curve can then win by chance.
+    """
+    for shot, found in searches:
+        turn = search_turn(shot, centred(found.kernel, 1, widest), widest)
+        # A strong roll blurs each patch unevenly, so the network doubts even the true path.
+        turn = turn._replace(gain=turn.gain + _TURN_GAIN)
+        if _serves(turn) and turn.gain > searches[-1][1].gain:
+            break
+    return turn
+
+
+def _serves(turn: Turn) -> bool:
+    """Where no blur suits all patches, as in a pan after a car, a path leads by bending to them."""
+    return turn.lead > _LEAST_LEAD and turn.gain > _LEAST_GAIN
 
 
 def _replaces(other: Found, found: Found) -> bool:
