@@ -134,9 +134,8 @@ def test_a_turn_is_sought_in_the_values_only_if_none_serves_in_the_light(
 
     monkeypatch.setattr(estimate, "search", search)
     monkeypatch.setattr(estimate, "search_turn", search_turn)
-    monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
     monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
-    shot = accept(astronaut(200)[1], "srgb", None, None, None).shot
+    shot = accept(turned(astronaut(200)[1], 0.012)[1], "srgb", None, None, None).shot
     (found,) = estimate.estimates(shot, None, turns=True)
     assert asked == linear
     assert (found.grid is not None) == (lead > 0)
@@ -246,6 +245,22 @@ def test_a_sharp_subject_on_a_soft_background_is_left_alone():
     y[130:180, 60:130] = 0.8 * camera(256)[50:100, 90:160]
     y = y + 0.002 * torch.randn(y.shape)
     assert psnr(deblur(y)[130:180, 60:130], y[130:180, 60:130]) > 40
+
+
+def test_under_a_weak_kernel_a_turn_is_sought_only_if_the_finest_detail_is_blurred(monkeypatch):
+    turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.9, 0.45, 1.0)
+    monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], 0.5, 0.1))
+    monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
+    monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
+    monkeypatch.setattr(estimate, "has_sharp_subject", lambda _: False)
+    y = 0.8 * tvtorch.Convolution(kernels.gaussian(4.0), "reflect")(astronaut(256)[1])
+    y[150:240, 60:180] = 0.8 * camera(256)[40:130, 70:190]
+    (shaken,) = estimate.estimates(as_shot(turned(y, 0.012)[1]), None, turns=True)
+    with pytest.warns(UserWarning, match="most of its detail"):
+        (still,) = estimate.estimates(as_shot(y + 0.002 * torch.randn(y.shape)), None, turns=True)
+    assert shaken.grid is not None
+    assert still.grid is None
+    assert still.kernel.numel() == 1
 
 
 @pytest.mark.parametrize(

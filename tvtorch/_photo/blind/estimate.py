@@ -10,7 +10,7 @@ from torch import Tensor
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.blind.path import Places, grid_of
 from tvtorch._photo.blind.search import WIDEST, Found, search
-from tvtorch._photo.blind.sharpness import has_sharp_subject, is_haze, stays_sharp
+from tvtorch._photo.blind.sharpness import has_sharp_detail, has_sharp_subject, is_haze, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
 from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
@@ -96,6 +96,10 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
         return unblurred(shot, 0, "looks sharp already")
     if is_haze(kernel) and has_sharp_subject(shot):
+        return unblurred(shot, 0, SHARP_SUBJECT)
+    # A path can bend to the soft parts of a scene, so a weak kernel needs a second witness.
+    weak = found.gain < _SHARP_GAIN and found.regret > _EXACT and not least
+    if turns and weak and has_sharp_detail(shot, widest):
         return unblurred(shot, 0, SHARP_SUBJECT)
     confidence, grid = _confidence(found), None
     if turns:

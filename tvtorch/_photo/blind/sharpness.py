@@ -4,6 +4,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
+from tvtorch._photo.blind.patches import patches_of
 from tvtorch._photo.blind.support import covariance
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import cropped, telling_regions
@@ -15,6 +16,8 @@ _PIXELS = 70_000
 # A subject is found in blocks of this side, and fills at most this share of them. So many are
 # tested, and a sharp one keeps this much of its kernel in one pixel.
 _BLOCK, _SUBJECT, _MOST_BLOCKS, _SHARP_PEAK = 24, 0.1, 16, 0.6
+# A patch's side, and the mean peak of sharp patches' kernels. Shaken ones have about 0.15.
+_PATCH, _MEAN_PEAK = 80, 0.42
 # The area of a shake's kernel is at most so many times its deviation.
 _THICKEST = 11
 
@@ -32,10 +35,7 @@ def stays_sharp(shot: Shot) -> bool:
 
 def has_sharp_subject(shot: Shot) -> bool:
     """Whether most of the finest detail lies in a few blocks, where the steps keep one pixel."""
-    # The trails of lamps look sharp too.
-    bright = F.max_pool2d(like(shot.clipped | (shot.image > 0.8), shot.image), 8, ceil_mode=True)
-    far = 1 - F.interpolate(F.max_pool2d(bright, 3, 1, 1), shot.image.shape[-2:])
-    detail = F.avg_pool2d(fine_detail(shot) * far, _BLOCK, ceil_mode=True)[0, 0]
+    detail = F.avg_pool2d(_detail_without_lamps(shot), _BLOCK, ceil_mode=True)[0, 0]
     ranked, order = detail.flatten().sort(descending=True)
     count = int((ranked.cumsum(0) < 0.5 * ranked.sum()).sum()) + 1
     if count > _SUBJECT * len(ranked) or min(shot.image.shape[-2:]) < 2 * _BLOCK:
@@ -51,7 +51,22 @@ def has_sharp_subject(shot: Shot) -> bool:
     return bool(step.kernel.max() > _SHARP_PEAK)
 
 
+def has_sharp_detail(shot: Shot, widest: int) -> bool:
+    """Whether the patches with the finest detail keep one pixel, wherever in the frame they lie."""
+    level, _ = patches_of(shot, 1, widest, _PATCH, 0)
+    detail = _detail_without_lamps(level.shot).sum((1, 2, 3))
+    peaks = level.advanced(detail.new_ones(len(detail), 1, 1, 1), 4).kernel.amax((1, 2, 3))
+    return bool(detail @ peaks > _MEAN_PEAK * detail.sum())
+
+
 def is_haze(kernel: Tensor) -> bool:
     """Whether it is too thick for a path, as the kernel of a soft background is."""
     area = float((-kernel.xlogy(kernel).sum()).exp())
     return area > _THICKEST * float(covariance(kernel).trace().sqrt())
+
+
+def _detail_without_lamps(shot: Shot) -> Tensor:
+    """Their trails look sharp too."""
+    bright = F.max_pool2d(like(shot.clipped | (shot.image > 0.8), shot.image), 8, ceil_mode=True)
+    near = F.interpolate(F.max_pool2d(bright, 3, 1, 1), shot.image.shape[-2:])
+    return fine_detail(shot) * (1 - near)
