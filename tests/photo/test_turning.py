@@ -1,4 +1,4 @@
-"""A camera that turns, and scenes that no one blur explains."""
+"""A camera that turns."""
 
 import pytest
 import torch
@@ -227,24 +227,6 @@ def test_a_paths_equations_have_the_curvature_of_its_spectra():
     curvature = misfit.equations(Paths(values), shifts)[0, :, 2:, 2:-1].sum(0)
     expected = (weights * (after - before).abs().square()).sum() / 4
     assert float(step @ curvature @ step.T / expected) == pytest.approx(1, rel=1e-5)
-
-
-def test_a_sharp_subject_stays_while_the_rest_is_restored():
-    sharp, subject = camera(224), (slice(140, 200), slice(20, 90))
-    y = tvtorch.Convolution(shake(13), "reflect")(sharp) * 0.9
-    y[subject] = 0.9 * astronaut(224)[1][20:80, 70:140]
-    y = y + 0.003 * torch.randn(y.shape)
-    x = deblur(y, shake(13), encoding="linear")
-    assert psnr(x[subject], y[subject]) > 40
-    assert psnr(x[:110], 0.9 * sharp[:110]) > psnr(y[:110], 0.9 * sharp[:110]) + 5
-
-
-@pytest.mark.filterwarnings("ignore:The photograph")
-def test_a_sharp_subject_on_a_soft_background_is_left_alone():
-    y = 0.8 * tvtorch.Convolution(kernels.gaussian(4.0), "reflect")(astronaut(192)[1])
-    y[130:180, 60:130] = 0.8 * camera(256)[50:100, 90:160]
-    y = y + 0.002 * torch.randn(y.shape)
-    assert psnr(deblur(y)[130:180, 60:130], y[130:180, 60:130]) > 40
 
 
 def test_under_a_weak_kernel_a_turn_is_sought_only_if_the_finest_detail_is_blurred(monkeypatch):

@@ -13,12 +13,11 @@ from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.composite import as_operator
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.accept import Photograph, accept
-from tvtorch._photo.blind.estimate import SHARP_SUBJECT, SURE, estimates, unblurred
+from tvtorch._photo.blind.estimate import SURE, estimates, unblurred
 from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.local import field_of, field_of_grid
 from tvtorch._photo.restore import METHODS, Restored, prepared, restore
 from tvtorch._photo.shot import Shot
-from tvtorch._photo.unexplained import share_of_detail
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
     BlurLike,
@@ -35,8 +34,7 @@ if TYPE_CHECKING:
 
 # A pixel takes as long as so many iterations of TV.
 _WORK = 500
-# If an estimate does not explain this share of a photograph's detail, it is not the camera's blur.
-_MOST_KEPT = 0.6
+_REFUTED = "has detail that the estimated blur does not explain, such as a sharp subject"
 
 
 class _EstimateKeywords(TypedDict, total=False):
@@ -189,9 +187,12 @@ def _restore_known(
         field, found = field_of(as_operator(blur), photograph), {}
     shot = photograph.shot
     if getattr(blur, "_estimated", False):
-        return _restore_estimate(shot, field, method, tile, progress) or Restored.idle(shot), found
-    shot, kept = prepared(shot, field)
-    return restore(shot, field, kept, method, tile, progress), found
+        restored = _restore_estimate(shot, field, method, tile, progress)
+        if restored is None and field.taps != (1, 1):
+            unblurred(shot, 0, _REFUTED)
+        return restored or Restored.idle(shot), found
+    shot, verdict = prepared(shot, field)
+    return restore(shot, field, verdict.kept, method, tile, progress), found
 
 
 def _restore_blind(
@@ -203,7 +204,7 @@ def _restore_blind(
         field = field_of_grid(estimate.blur(), shot.image)
         restored = _restore_estimate(shot, field, method, tile, progress)
         if restored is None and estimate.confidence >= SURE:
-            found[i] = unblurred(shot, 0, SHARP_SUBJECT)
+            found[i] = unblurred(shot, 0, _REFUTED)
         parts.append(restored or Restored.idle(shot))
     values, residuals = zip(*parts, strict=True)
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
@@ -221,13 +222,13 @@ def _restore_blind(
 def _restore_estimate(
     shot: Shot, field: KernelField, method: str, tile: TileSize | None, progress: bool
 ) -> Restored | None:
-    """None for no blur, and for one that belongs to the background of a sharp subject."""
+    """None for no blur, and for one that the detail refutes, as that of a soft background."""
     if field.taps == (1, 1):
         return None
-    model, kept = prepared(shot.under_estimate(field.varies), field)
-    if share_of_detail(shot, kept).min() > _MOST_KEPT:
+    model, verdict = prepared(shot.under_estimate(field.varies), field)
+    if verdict.refutes(shot):
         return None
-    return restore(model, field, kept, method, tile, progress)
+    return restore(model, field, verdict.kept, method, tile, progress)
 
 
 def _check_size(size: int | None) -> None:

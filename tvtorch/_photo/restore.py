@@ -17,7 +17,7 @@ from tvtorch._photo.misfit import adapted
 from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import Curve
-from tvtorch._photo.unexplained import unexplained
+from tvtorch._photo.unexplained import Verdict, judged
 from tvtorch._photo.weights import packaged
 from tvtorch._tensors import divide, like, readable
 from tvtorch._types import TileSize
@@ -38,19 +38,19 @@ class Restored(NamedTuple):
         return cls(values, shot.image.new_zeros(sum(ROUNDS), len(shot.image)))
 
 
-def prepared(shot: Shot, field: KernelField) -> tuple[Shot, Tensor]:
-    """The shot's model adapted to its blur, and the share of each pixel that is to stay as it is.
+def prepared(shot: Shot, field: KernelField) -> tuple[Shot, Verdict]:
+    """The shot's model adapted to its blur, and how well that blur explains it.
 
     The solve ignores the pixels that stay, so they spoil neither the model nor their neighbours.
     """
     model = _adapted(shot, field)
-    kept = unexplained(model._replace(noise=shot.noise), field)
-    if readable(kept) and kept.max() < _IGNORED:
-        return model, kept
-    valid = kept < _IGNORED
+    verdict = judged(model._replace(noise=shot.noise), field)
+    if readable(verdict.kept) and verdict.kept.max() < _IGNORED:
+        return model, verdict
+    valid = verdict.kept < _IGNORED
     return _adapted(
         shot._replace(valid=valid if shot.valid is None else valid & shot.valid), field
-    ), kept
+    ), verdict
 
 
 def restore(

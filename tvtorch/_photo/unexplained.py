@@ -6,6 +6,8 @@ the variance of those round them. A sharp part has detail that the blur would ha
 first model needs a large residual or wild gradients there, and loses.
 """
 
+from typing import NamedTuple
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -29,22 +31,52 @@ _MOST_COST, _REACH = 4.0, 7
 _RESTORED, _KEPT = 0.25, 0.55
 # So many quantiles stand for all frequencies.
 _QUANTILES = 6
+# The most that one pixel's vote counts for, and the votes that a blur has to win by, over the root
+# of their number. An estimate was fitted to these very pixels, so a few of them prove little.
+_MOST_VOTE, _MARGIN = 10.0, 15.0
+# More is asked as the kept share of the detail grows. A soft background wins narrowly, and the
+# shaken scene behind a date stamp wins by far.
+_MARGIN_IF_KEPT = 60.0
+# What passes for detail under a heavy blur is mostly noise, which favours no blur by this much.
+_BIAS = 0.3
+# No kernel fits a lamp's trail exactly. But one that gathers it to this much light wins such votes.
+# The short solve also leaves ghosts round a lamp of the greater light. White print stays dimmer.
+_LAMP, _GLARING, _LAMP_VOTE = 5.0, 10.0, 5.0
+
+
+class Verdict(NamedTuple):
+    kept: Tensor  # (B, 1, H, W): the share of each pixel that is to stay as it is.
+    votes: Tensor  # Alike in shape: by how much the blur explains each pixel better than none.
+
+    def refutes(self, shot: Shot) -> bool:
+        """Whether, in every image, the blur fails the fine detail that it would restore."""
+        detail = fine_detail(shot) / shot.noise.square()
+        clipped = _dilated(like(shot.clipped.any(1, keepdim=True), detail), [2, 2])
+        weights = detail.sqrt() * (1 - clipped)
+        lead = _sums((1 - self.kept) * (weights * self.votes + _BIAS * weights.sign()))
+        margin = _MARGIN + _MARGIN_IF_KEPT * divide(_sums(detail * self.kept), _sums(detail))
+        return bool((lead <= margin * _sums(((1 - self.kept) * weights).square()).sqrt()).all())
 
 
 @torch.no_grad()
-def unexplained(shot: Shot, field: KernelField) -> Tensor:
-    """``(B, 1, H, W)``: the share of each pixel that is to stay as it is."""
+def judged(shot: Shot, field: KernelField) -> Verdict:
     shot, field = (
         grey(shot),
         field._replace(kernels=field.kernels.mean(1, keepdim=True), exact=None),
     )
-    parts = tiles(shot.image.shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True)
+    shape = (len(shot.image), 2, *shot.image.shape[-2:])
+    parts = tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True)
 
-    def excess(tile: Tile) -> Tensor:
-        return _excess(shot.cut(tile), field.cut(tile))
+    def maps(tile: Tile) -> Tensor:
+        part, own = shot.cut(tile), field.cut(tile)
+        cost, light = _excess(part, own)
+        lamps = _near_lamps(part, light, own)
+        votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
+        return torch.cat([_local_mean(cost * (1 - lamps) * ~part.clipped, own), votes], 1)
 
-    kept = ((blended(parts, excess) - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1)
-    return box_mean(_dilated(kept, [_REACH + 3] * 2), 3)
+    excess, votes = blended(parts, maps).split(1, 1)
+    kept = ((excess - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1)
+    return Verdict(box_mean(_dilated(kept, [_REACH + 3] * 2), 3), votes)
 
 
 def fine_detail(shot: Shot) -> Tensor:
@@ -53,14 +85,8 @@ def fine_detail(shot: Shot) -> Tensor:
     return (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
 
 
-def share_of_detail(shot: Shot, kept: Tensor) -> Tensor:
-    """How much of each image's fine detail lies in these pixels."""
-    detail = fine_detail(shot)
-    return divide((detail * kept).sum((1, 2, 3)), detail.sum((1, 2, 3)))
-
-
-def _excess(shot: Shot, field: KernelField) -> Tensor:
-    """The local mean of the blur's cost, less that of no blur."""
+def _excess(shot: Shot, field: KernelField) -> tuple[Tensor, Tensor]:
+    """The blur's cost at each pixel, less that of no blur, and the restored light."""
     rounds = (_ITERATIONS_IF_VARYING if field.varies else _ITERATIONS,) * 3
     light, y = solve_light(shot, field, rounds), shot.values() / shot.noise
     x, blurred = (
@@ -78,13 +104,21 @@ def _excess(shot: Shot, field: KernelField) -> Tensor:
     cost += _determinant(_squared_slopes(x), passed.flatten(1)) - _determinant(
         slopes, spectrum[None]
     )
-    # No kernel fits the trail of a lamp, whose light is unknown.
-    ignored = _dilated(like(shot.clipped, y), [side // 2 for side in field.taps])
-    ignored = ignored if shot.valid is None else ignored.maximum(like(~shot.valid, y))
+    return cost if shot.valid is None else cost * shot.valid, light.frame.crop(light.x)
+
+
+def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
+    light, half = light / shot.curve.decode(shot.ceiling), [side // 2 for side in field.taps]
+    trails = _dilated(like(light > _LAMP, light), half)
+    ghosts = _dilated(like(light > _GLARING, light), list(field.taps))
+    return trails.maximum(ghosts * _dilated(like(shot.clipped, light), half))
+
+
+def _local_mean(cost: Tensor, field: KernelField) -> Tensor:
     # The rim rests on a margin that so short a solve has not filled in.
-    rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, y.shape[-2:], strict=True)]
+    rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, cost.shape[-2:], strict=True)]
     widths = [rim[1], rim[1], rim[0], rim[0]]
-    cost = F.pad(F.pad(cost.clamp_max(_MOST_COST) * (1 - ignored), [-n for n in widths]), widths)
+    cost = F.pad(F.pad(cost.clamp_max(_MOST_COST), [-n for n in widths]), widths)
     return box_mean(box_mean(cost, _REACH), _REACH)
 
 
@@ -98,6 +132,10 @@ def _determinant(variances: Tensor, spectra: Tensor) -> Tensor:
 def _squared_slopes(x: Tensor) -> Tensor:
     across, down = x.diff(dim=-1).square(), x.diff(dim=-2).square()
     return box_mean(F.pad(across, (0, 1)) + F.pad(down, (0, 0, 0, 1)), 1)
+
+
+def _sums(values: Tensor) -> Tensor:
+    return values.sum((1, 2, 3))
 
 
 def _dilated(values: Tensor, reaches: list[int]) -> Tensor:

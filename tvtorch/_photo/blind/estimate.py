@@ -21,7 +21,7 @@ from tvtorch._tensors import full_precision, readable
 from tvtorch._warnings import warn
 
 SURE = 0.5
-SHARP_SUBJECT = "looks sharp already wherever it has most of its detail"
+_SHARP_SUBJECT = "looks sharp already wherever it has most of its detail"
 _SMALLEST, _SMALLEST_FOR_TURN = 32, 200
 # By how much a turn must score above one kernel, and how far patches understate its gain.
 _LEAST_LEAD, _TURN_GAIN = 0.03, 0.1
@@ -96,11 +96,11 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
         return unblurred(shot, 0, "looks sharp already")
     if is_haze(kernel) and has_sharp_subject(shot):
-        return unblurred(shot, 0, SHARP_SUBJECT)
+        return unblurred(shot, 0, _SHARP_SUBJECT)
     # A path can bend to the soft parts of a scene, so a weak kernel needs a second witness.
     weak = found.gain < _SHARP_GAIN and found.regret > _EXACT and not least
     if turns and weak and has_sharp_detail(shot, widest):
-        return unblurred(shot, 0, SHARP_SUBJECT)
+        return unblurred(shot, 0, _SHARP_SUBJECT)
     confidence, grid = _confidence(found), None
     if turns:
         turn = _turn(searches, widest)

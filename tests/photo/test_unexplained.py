@@ -1,0 +1,71 @@
+"""Scenes that no one blur explains."""
+
+import pytest
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from references import astronaut, camera, close, psnr, shake
+from torchvision.transforms.functional import pil_to_tensor
+
+import tvtorch
+from tvtorch import deblur, kernels
+from tvtorch._photo.blind.estimate import as_estimate
+
+
+def test_a_sharp_subject_stays_while_the_rest_is_restored():
+    sharp, subject = camera(224), (slice(140, 200), slice(20, 90))
+    y = tvtorch.Convolution(shake(13), "reflect")(sharp) * 0.9
+    y[subject] = 0.9 * astronaut(224)[1][20:80, 70:140]
+    y = y + 0.003 * torch.randn(y.shape)
+    x = deblur(y, shake(13), encoding="linear")
+    assert psnr(x[subject], y[subject]) > 40
+    assert psnr(x[:110], 0.9 * sharp[:110]) > psnr(y[:110], 0.9 * sharp[:110]) + 5
+
+
+@pytest.mark.filterwarnings("ignore:The photograph")
+def test_a_sharp_subject_on_a_soft_background_is_left_alone():
+    y = 0.8 * tvtorch.Convolution(kernels.gaussian(4.0), "reflect")(astronaut(192)[1])
+    y[130:180, 60:130] = 0.8 * camera(256)[50:100, 90:160]
+    y = y + 0.002 * torch.randn(y.shape)
+    assert psnr(deblur(y)[130:180, 60:130], y[130:180, 60:130]) > 40
+
+
+def shaken(sharp, kernel):
+    return tvtorch.Convolution(kernel, "reflect")(sharp)
+
+
+def exposed(light):
+    return (light + 0.002 * torch.randn(light.shape)).clamp(0, 1)
+
+
+def by_estimate(y, kernel):
+    return deblur(y, as_estimate(kernel[None, None]), encoding="linear", method="tv")
+
+
+@pytest.mark.parametrize("ink", [0.9, 1.0], ids=["grey", "clipped"])
+@pytest.mark.parametrize("size", [13, 25])
+def test_a_date_stamp_stays_and_the_shaken_scene_behind_it_is_restored(size, ink):
+    stamp, sharp = Image.new("L", (160, 160)), 0.8 * astronaut(160)[1]
+    font = ImageFont.load_default(12)
+    ImageDraw.Draw(stamp).text((20, 140), "2011/04/17 12:35", font=font, fill=255)
+    y = exposed(shaken(sharp, shake(size)).lerp(torch.tensor(ink), pil_to_tensor(stamp)[0] / 255))
+    x = by_estimate(y, shake(size))
+    assert psnr(x[140:155, 20:120], y[140:155, 20:120]) > 40
+    assert psnr(x[:120], sharp[:120]) > psnr(y[:120], sharp[:120]) + 9
+
+
+@pytest.mark.parametrize("rows", [4, 160], ids=["on the rim", "everywhere"])
+def test_an_estimate_is_dropped_if_the_detail_is_sharp(rows):
+    light = shaken(0.8 * astronaut(160)[1], shake(25))
+    light[-rows:] = 0.9 * camera(256)[90 : 90 + rows, 40:200]
+    y = exposed(light)
+    with pytest.warns(UserWarning, match="estimated blur does not explain"):
+        close(by_estimate(y, shake(25)), y, 1e-6)
+
+
+@pytest.mark.parametrize(("size", "seed", "lamp"), [(13, 0, 60), (19, 2, 30), (25, 3, 15)])
+def test_the_trails_of_lamps_are_not_taken_for_sharp_detail(size, seed, lamp):
+    sharp = 0.08 * astronaut(160)[1]
+    for i, j in [(30, 40), (50, 120), (100, 70), (110, 130)]:
+        sharp[i : i + 3, j : j + 3] = lamp
+    y, seen = exposed(shaken(sharp, shake(size, seed))), sharp.clamp_max(1)
+    assert psnr(by_estimate(y, shake(size, seed)), seen) > psnr(y, seen) + 8
