@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._tensors import along, divide, last, like
@@ -20,6 +21,14 @@ def box_mean(image: Tensor, reach: int) -> Tensor:
             padded.narrow(axis, 0, side),
         )
     return image / (2 * reach + 1) ** 2
+
+
+def dilated(values: Tensor, reaches: Sequence[int]) -> Tensor:
+    """The greatest value within so many rows and columns, with zeros beyond the border."""
+    for axis, reach in zip((-2, -1), reaches, strict=True):
+        padded = F.pad(values, [reach] * 2 if axis == -1 else [0, 0, reach, reach])
+        values = padded.unfold(axis, 2 * reach + 1, 1).amax(-1)
+    return values
 
 
 def smoothed(image: Tensor, sigmas: Sequence[float], weights: Tensor | None = None) -> Tensor:

@@ -5,11 +5,10 @@ residual, which noise does not. So a sample is solved under a few curves. The on
 serves, and what it leaves counts as noise. The choice is soft, which keeps it differentiable.
 """
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.filters import box_mean
+from tvtorch._operators.filters import box_mean, dilated
 from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import cropped, telling_windows
@@ -53,7 +52,6 @@ def _misfits(shot: Shot, field: KernelField) -> list[Tensor]:
     light = solve_light(shot, field, _ROUNDS)
     residual = (shot.image - shot.curve.encode(light.frame.crop(light.blurred))) / shot.noise
     counted = ~shot.clipped if shot.valid is None else ~shot.clipped & shot.valid
-    squares, near = (5 * box_mean(residual * counted, 2)).square(), like(shot.image > 0.9, residual)
-    for window in ((field.taps[0] | 1, 1), (1, field.taps[1] | 1)):
-        near = F.max_pool2d(near, window, 1, [side // 2 for side in window])
+    squares = (5 * box_mean(residual * counted, 2)).square()
+    near = dilated(like(shot.image > 0.9, residual), [side // 2 for side in field.taps])
     return [((squares * w).mean((1, 2, 3), keepdim=True) + 1e-6).sqrt() for w in (1, 1 - near)]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.filters import box_mean
+from tvtorch._operators.filters import box_mean, dilated
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.pyramid import grey
@@ -51,7 +51,7 @@ class Verdict(NamedTuple):
     def refutes(self, shot: Shot) -> bool:
         """Whether, in every image, the blur fails the fine detail that it would restore."""
         detail = fine_detail(shot) / shot.noise.square()
-        clipped = _dilated(like(shot.clipped.any(1, keepdim=True), detail), [2, 2])
+        clipped = dilated(like(shot.clipped.any(1, keepdim=True), detail), [2, 2])
         weights = detail.sqrt() * (1 - clipped)
         lead = _sums((1 - self.kept) * (weights * self.votes + _BIAS * weights.sign()))
         margin = _MARGIN + _MARGIN_IF_KEPT * divide(_sums(detail * self.kept), _sums(detail))
@@ -76,7 +76,7 @@ def judged(shot: Shot, field: KernelField) -> Verdict:
 
     excess, votes = blended(parts, maps).split(1, 1)
     kept = ((excess - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1)
-    return Verdict(box_mean(_dilated(kept, [_REACH + 3] * 2), 3), votes)
+    return Verdict(box_mean(dilated(kept, [_REACH + 3] * 2), 3), votes)
 
 
 def fine_detail(shot: Shot) -> Tensor:
@@ -109,9 +109,9 @@ def _excess(shot: Shot, field: KernelField) -> tuple[Tensor, Tensor]:
 
 def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
     light, half = light / shot.curve.decode(shot.ceiling), [side // 2 for side in field.taps]
-    trails = _dilated(like(light > _LAMP, light), half)
-    ghosts = _dilated(like(light > _GLARING, light), list(field.taps))
-    return trails.maximum(ghosts * _dilated(like(shot.clipped, light), half))
+    trails = dilated(like(light > _LAMP, light), half)
+    ghosts = dilated(like(light > _GLARING, light), list(field.taps))
+    return trails.maximum(ghosts * dilated(like(shot.clipped, light), half))
 
 
 def _local_mean(cost: Tensor, field: KernelField) -> Tensor:
@@ -136,10 +136,3 @@ def _squared_slopes(x: Tensor) -> Tensor:
 
 def _sums(values: Tensor) -> Tensor:
     return values.sum((1, 2, 3))
-
-
-def _dilated(values: Tensor, reaches: list[int]) -> Tensor:
-    for axis, reach in zip((-2, -1), reaches, strict=True):
-        padded = F.pad(values, [reach] * 2 if axis == -1 else [0, 0, reach, reach])
-        values = padded.unfold(axis, 2 * reach + 1, 1).amax(-1)
-    return values
