@@ -20,7 +20,7 @@ from tvtorch._tensors import like
 # Small planes are taken together, as long as their patches stay in cache.
 _PIXELS_AT_ONCE = 400_000
 # The FFT of a patch takes as long as so many taps on each of its pixels.
-_TAPS_OF_FFT = 50
+_TAPS_OF_FFT = 110
 
 
 def grid_product(patches: Patches) -> "PatchProduct | SparseProduct":
@@ -35,17 +35,17 @@ def grid_product(patches: Patches) -> "PatchProduct | SparseProduct":
 
 class SparseProduct:
     def __init__(self, patches: Patches) -> None:
-        (kernels,), block = arrays(patches.kernels), sparse.ROWS
+        (kernels,) = arrays(patches.kernels)
         self.taps, self.image = kernels.shape[2:], (patches.down.length, patches.across.length)
-        (rows, down), (columns, across) = _spans(patches.down), _spans(patches.across)
-        self.cells = rows, columns, down, across
-        self.blurred = -(-self.image[0] // block) * block, self.image[1] + LANES
+        across = _everywhere(patches.across)
+        columns = _spans(across)
+        self.cells = *_bands(_everywhere(patches.down)[:, :-LANES]), columns, across
+        self.blurred = self.image[0], self.image[1] + LANES
         self.padded = tuple(n + k - 1 for n, k in zip(self.blurred, self.taps, strict=True))
-        self.padded = -(-self.padded[0] // block) * block, self.padded[1]
-        self.stride = int(np.diff(columns).max()) + 2 * (self.taps[1] + LANES)
+        self.stride = int(np.diff(columns).max()) + self.taps[1] + LANES
         self.forward = _listed(kernels[..., ::-1, ::-1], self.padded[1])
         self.backward = _listed(kernels, self.stride)
-        self.ones = np.ones(self.stride, kernels.dtype)
+        self.tap_rows = self.backward[0] // self.stride
         places = (
             torch.arange(n)[None] - (k - 1) // 2
             for n, k in zip(self.padded, self.taps, strict=True)
@@ -62,13 +62,11 @@ class SparseProduct:
         padded = empty((len(planes), *self.padded), planes.dtype)
         self._move(planes, padded, False)
         out = self._run(sparse.blur, padded, self.blurred, *self.forward, *self.cells)
-        return (
-            torch.from_numpy(out[:, : self.image[0], : self.image[1]]).reshape(x.shape).contiguous()
-        )
+        return torch.from_numpy(out[..., :-LANES]).reshape(x.shape).contiguous()
 
     def adjoint(self, y: Tensor) -> Tensor:
         (planes,) = arrays(y.reshape(-1, *self.image))
-        tables = *self.backward, *self.cells, self.ones, self.taps[1] - 1, self.stride
+        tables = *self.backward, *self.cells, self.tap_rows, self.taps[1] - 1, self.stride
         out = empty(planes.shape, planes.dtype)
         self._move(out, self._run(sparse.spread, planes, self.padded, *tables), True)
         return torch.from_numpy(out).view(y.shape)
@@ -76,10 +74,8 @@ class SparseProduct:
     def _run(self, kernel: Any, planes: Array, sides: tuple[int, ...], *tables: Any) -> Array:
         out = empty((len(planes), *sides), planes.dtype)
         out.fill(0)
-        blocks, room = (
-            len(out) * sides[0] // sparse.ROWS,
-            (self.taps[0] + sparse.ROWS) * self.stride,
-        )
+        blocks = len(out) * -(-sides[0] // sparse.ROWS)
+        room = (self.taps[0] + sparse.ROWS + 1) * self.stride
         parallel(kernel, blocks, out.size, planes, out, *tables, scratch=room)
         return out
 
@@ -88,21 +84,36 @@ class SparseProduct:
         parallel(variant.move_patches, len(image) * self.image[0], padded.size, *arguments)
 
 
-def _spans(tents: Tents) -> tuple[Array, Array]:
-    """Where each cell's weights begin and end, and all of them, with room for a last vector."""
+def _everywhere(tents: Tents) -> Array:
+    """Each cell's weight at every pixel, with room for a last vector."""
     places, weights = arrays(tents.positions, tents.weights)
     inside = (places >= 0) & (places < tents.length)
-    whole = np.zeros((len(places), tents.length + max(LANES, sparse.ROWS)), weights.dtype)
+    whole = np.zeros((len(places), tents.length + LANES), weights.dtype)
     whole[inside.nonzero()[0], places[inside]] = weights[inside]
-    first, rest = (whole != 0).argmax(1), (whole != 0)[:, ::-1].argmax(1)
-    return np.stack([first, (whole.shape[1] - rest) * whole.any(1)], 1), whole
+    return whole
+
+
+def _spans(weights: Array) -> Array:
+    """Where each cell's weights begin and end."""
+    first, rest = (weights != 0).argmax(1), (weights != 0)[:, ::-1].argmax(1)
+    return np.stack([first, (weights.shape[1] - rest) * weights.any(1)], 1)
+
+
+def _bands(weights: Array) -> tuple[Array, Array]:
+    """The first cell that reaches each row, and the weights there of that and of the next."""
+    bands, rows = (weights != 0).argmax(0), np.arange(weights.shape[1])
+    weights = np.pad(weights, [(0, 1), (0, 0)])
+    return bands, np.stack([weights[bands, rows], weights[bands + 1, rows]], 1)
 
 
 def _listed(kernels: Array, stride: int) -> tuple[Array, Array, Array]:
-    """The offsets and values of the taps that are not 0, and where each kernel's rows start."""
-    *_, down, across = where = kernels.nonzero()
-    counts = np.pad((kernels != 0).sum(3), [(0, 0), (0, 0), (1, 0)])
-    return down * stride + across, kernels[where], counts.cumsum().reshape(counts.shape)
+    """The offsets and the two values of each band's taps, and where each of its rows starts."""
+    lower = np.concatenate([kernels[1:], kernels[-1:]])
+    used = (kernels != 0) | (lower != 0)
+    *_, down, across = where = used.nonzero()
+    counts = np.pad(used.sum(3), [(0, 0), (0, 0), (1, 0)])
+    values = np.stack([kernels[where], lower[where]], 1)
+    return down * stride + across, values, counts.cumsum().reshape(counts.shape)
 
 
 class PatchProduct:

@@ -58,7 +58,7 @@ class Value:
     def __rtruediv__(self, other: float) -> Value:
         return Value(self.builder, self._like(other)) / self
 
-    def __floordiv__(self, other: int) -> Value:
+    def __floordiv__(self, other: Value | int) -> Value:
         return self._apply("sdiv", other)
 
     def __rshift__(self, bits: int) -> Value:

@@ -1,18 +1,26 @@
 """A grid of kernels with few taps that are not 0, such as a shake's, applied tap by tap.
 
 The FFT of a small cell's patch is mostly margin, so on a fine grid this is many times as fast.
+A row of pixels lies in a *band* between two rows of kernels. Those have nearly the same taps, so
+they are blended first, and each tap is applied once.
+
 Both kernels work on a range of blocks of `ROWS` rows, counted through all planes, and add to
 ``out``. The image that is blurred has a margin, so no tap wraps round.
 
-``down`` and ``across`` are each cell's weights at every pixel, and ``rows`` and ``columns`` the
-first and the last but one where those are not 0. ``starts`` is ``(rows, columns, h + 1)``: where
-each row of each kernel begins in ``offsets`` and ``values``.
+``bands`` has each row's band, and ``shares`` the weights of its upper and lower kernels. ``across``
+is each column of cells' weight at every pixel, and ``columns`` the first and the last but one where
+that is not 0. ``starts`` is ``(bands, columns, h + 1)``: where each row of taps begins in
+``offsets`` and ``values``. The latter, like the shares, are pairs.
 """
 
-from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Memory, Total, Value, count, simd
+from collections.abc import Callable, Iterator
 
-ROWS = 8
+from tvtorch._backends.cpu.runtime import Array, compiled
+from tvtorch._backends.cpu.simd import LANES, Memory, Total, Value, cases, count, simd
+
+ROWS = 32
+# The sums of so many vectors stay in registers.
+_VECTORS = 10
 
 
 @compiled
@@ -24,21 +32,21 @@ def blur(
     offsets: Array,
     values: Array,
     starts: Array,
-    rows: Array,
+    bands: Array,
+    shares: Array,
     columns: Array,
-    down: Array,
     across: Array,
     _: Array,
 ) -> None:
     for index in range(start, stop):
-        p, block = divmod(index, out.shape[1] // ROWS)
-        i = block * ROWS
-        for a in range(len(rows)):
-            for b in range(len(columns) if rows[a, 0] - ROWS < i < rows[a, 1] else 0):
-                j, first = columns[b, 0], starts[a, b, 0]
-                images = out[p, i, j:], out.shape[2], x[p, i, j:], x.shape[2], columns[b, 1] - j
-                taps = offsets[first:], values[first:], starts[a, b, -1] - first
-                _add_taps(*(images + taps + (down[a, i:], across[b, j:])))
+        p, top, bottom = _block(index, out.shape[1])
+        for b in range(len(columns)):
+            j, width = columns[b, 0], columns[b, 1] - columns[b, 0]
+            for i in range(top, bottom):
+                first, end = starts[bands[i], b, 0], starts[bands[i], b, -1]
+                images = out[p, i, j:], x[p, i, j:], width
+                taps = offsets[first:], values[first:], end - first
+                _gather(*(images + taps + (shares[i], across[b, j:])))
 
 
 @compiled
@@ -50,60 +58,106 @@ def spread(
     offsets: Array,
     values: Array,
     starts: Array,
-    rows: Array,
+    bands: Array,
+    shares: Array,
     columns: Array,
-    down: Array,
     across: Array,
-    ones: Array,
+    tap_rows: Array,
     margin: int,
     stride: int,
     room: Array,
 ) -> None:
-    """The adjoint. ``room`` takes a cell's weighted pixels, after a margin of zeros in each row."""
+    """The adjoint. ``room`` takes a column's weighted pixels, with zeros between their rows."""
     height = starts.shape[2] - 1
     for index in range(start, stop):
-        p, block = divmod(index, out.shape[1] // ROWS)
-        top = block * ROWS - (height - 1)
-        for a in range(len(rows)):
-            low, high = max(rows[a, 0] - top - ROWS + 1, 0), min(rows[a, 1] - top, height)
-            for b in range(len(columns) if low < high else 0):
-                j, width = columns[b, 0], columns[b, 1] - columns[b, 0]
-                first, end = starts[a, b, low], starts[a, b, high]
-                if first == end:
-                    continue
-                for r in range(offsets[first] // stride, offsets[end - 1] // stride + ROWS):
-                    line, i = room[r * stride + margin :], min(max(top + r, 0), y.shape[1] - 1)
-                    gain = down[a, i] if i == top + r else down.dtype.type(0)
-                    pixels, weights, rest = y[p, i, j:], across[b, j:], line[width:]
-                    for n in range(width):
-                        line[n] = gain * weights[n] * pixels[n]
-                    for n in range(margin + LANES):
-                        rest[n] = 0
-                images = out[p, block * ROWS, j:], out.shape[2], room, stride, width + margin
-                taps = offsets[first:], values[first:], end - first
-                _add_taps(*(images + taps + (ones, ones)))
+        p, top, bottom = _block(index, out.shape[1])
+        origin = top - (height - 1)
+        for b in range(len(columns)):
+            j, width = columns[b, 0], columns[b, 1] - columns[b, 0]
+            for i in range(max(origin, 0), min(bottom, y.shape[1])):
+                line = room[(i - origin) * stride + margin :]
+                pixels, weights, rest = y[p, i, j:], across[b, j:], line[width:]
+                for n in range(width):
+                    line[n] = weights[n] * pixels[n]
+                for n in range(stride - width):
+                    rest[n] = 0
+            for row in range(top, bottom):
+                highest = row - (height - 1)
+                low, last = max(highest, 0), min(row + 1, y.shape[1])
+                images = out[p, row, j:], room[(row - top) * stride :], width + margin
+                while low < last:
+                    high = low + 1
+                    while high < last and bands[high] == bands[low]:
+                        high += 1
+                    own = starts[bands[low], b]
+                    first, end = own[low - highest], own[high - highest]
+                    taps = offsets[first:], values[first:], end - first, shares
+                    _scatter(*(images + taps + (tap_rows[first:], highest)))
+                    low = high
+
+
+@compiled
+def _block(index: int, height: int) -> tuple[int, int, int]:
+    """Its plane, its first row and its last but one."""
+    plane, block = divmod(index, -(-height // ROWS))
+    return plane, block * ROWS, min((block + 1) * ROWS, height)
+
+
+def _sums(
+    x: Memory, width: Value, offsets: Memory, taps: Value, weight: Callable[[Value], Value]
+) -> Iterator[tuple[Value, Value]]:
+    """The start ``j`` of each vector in a row, and ``Σₜ weight(t) · x[j + offsets[t]]``."""
+    vectors = (width + (LANES - 1)) // LANES
+    parts = (vectors + (_VECTORS - 1)) // _VECTORS
+    for part in count(parts):
+        first, end = vectors * part // parts, vectors * (part + 1) // parts
+        for size in cases(end - first, range(1, _VECTORS + 1)):
+            totals = {k * LANES: Total(x.constant(0)) for k in range(size)}
+            for t in count(taps):
+                at, value = offsets.item(t) + first * LANES, weight(t)
+                for j, total in totals.items():
+                    total.add(value * x.load(at + j))
+            for j, total in totals.items():
+                yield first * LANES + j, total.value
+
+
+def _blend(values: Memory, tap: Value, shares: Memory, row: Value) -> Value:
+    upper, lower = (values.item(tap * 2 + k) * shares.item(row * 2 + k) for k in range(2))
+    return upper + lower
 
 
 @simd
-def _add_taps(
+def _gather(
     out: Memory,
-    out_stride: Value,
     x: Memory,
-    stride: Value,
     width: Value,
     offsets: Memory,
     values: Memory,
     taps: Value,
-    down: Memory,
+    shares: Memory,
     across: Memory,
 ) -> None:
-    """``out[i, j] += down[i] · across[j] · Σₜ values[t] · x[i, j + offsets[t]]``."""
-    for vector in count((width + (LANES - 1)) // LANES):
-        j, totals = vector * LANES, [Total(out.constant(0)) for _ in range(ROWS)]
-        for t in count(taps):
-            at, value = offsets.item(t) + j, values.item(t)
-            for i, total in enumerate(totals):
-                total.add(value * x.load(stride * i + at))
-        for i, total in enumerate(totals):
-            at, weights = out_stride * i + j, down.item(j.constant(i)) * across.load(j)
-            out.store(at, out.load(at) + weights * total.value)
+    row = taps.constant(0)
+    for j, total in _sums(x, width, offsets, taps, lambda t: _blend(values, t, shares, row)):
+        out.store(j, out.load(j) + across.load(j) * total)
+
+
+@simd
+def _scatter(
+    out: Memory,
+    y: Memory,
+    width: Value,
+    offsets: Memory,
+    values: Memory,
+    taps: Value,
+    shares: Memory,
+    tap_rows: Memory,
+    highest: Value,
+) -> None:
+    """Each tap has the shares of the row that it reads."""
+
+    def weight(t: Value) -> Value:
+        return _blend(values, t, shares, highest + tap_rows.item(t))
+
+    for j, total in _sums(y, width, offsets, taps, weight):
+        out.store(j, out.load(j) + total)
