@@ -214,9 +214,16 @@ def test_a_paths_equations_have_the_slope_of_its_misfit(phase):
     misfit, values, shifts = misfit_and_point(phase)
     step, moves = 1e-6 * rand(*values.shape), 1e-6 * rand(*shifts.shape)
     before, after = (misfit.costs(Paths(values + s * step), shifts + s * moves) for s in (-1, 1))
-    right = misfit.equations(Paths(values), shifts)[..., -1]
+    right = misfit.equations(Paths(values), shifts)[..., :-1, -1]
     expected = (right[..., :2] * moves).sum() + (right[..., 2:] * step).sum()
     assert float(before - after) / 4 == pytest.approx(float(expected), rel=1e-5)
+
+
+@pytest.mark.parametrize("phase", [0.15, 1.0])
+def test_a_paths_equations_end_in_its_cost(phase):
+    misfit, values, shifts = misfit_and_point(phase)
+    cost = misfit.equations(Paths(values), shifts)[..., -1, -1].sum()
+    assert float(cost) == pytest.approx(float(misfit.costs(Paths(values), shifts)), rel=1e-6)
 
 
 def test_a_paths_equations_have_the_curvature_of_its_spectra():
@@ -224,7 +231,7 @@ def test_a_paths_equations_have_the_curvature_of_its_spectra():
     places, frequencies, _, weights = misfit.evidence
     step = 1e-6 * rand(*values.shape)
     before, after = (Paths(values + s * step).spectra(places, frequencies) for s in (-1, 1))
-    curvature = misfit.equations(Paths(values), shifts)[0, :, 2:, 2:-1].sum(0)
+    curvature = misfit.equations(Paths(values), shifts)[0, :, 2:-1, 2:-1].sum(0)
     expected = (weights * (after - before).abs().square()).sum() / 4
     assert float(step @ curvature @ step.T / expected) == pytest.approx(1, rel=1e-5)
 

@@ -88,9 +88,10 @@ class Misfit:
         return (self.evidence.weights * errors).sum((1, 2, 3))
 
     def equations(self, paths: Paths, shifts: Tensor) -> Tensor:
-        """Each patch's normal equations in its shift and the path, with the right side last.
+        """Each patch's normal equations in its shift and the path.
 
-        The sums over frequencies are taken for the patch's track, which has fewer unknowns.
+        The last row and column are the right side, and end in the patch's cost. The sums over
+        frequencies are taken for the patch's track, which has fewer unknowns.
         """
         moments = paths.moments(self.evidence.places, self.evidence.frequencies)
         # Turned so that each spectrum is real, its size and its phase are apart.
@@ -111,7 +112,11 @@ class Misfit:
         # The shift before the track, and the variance and the error after it, stay as they are.
         chain = F.pad(paths.track_slopes(self.evidence.places), [2] * 4)
         chain[..., :2, :2] = chain[..., -2:, -2:] = torch.eye(2).to(chain)
-        return chain[..., :-1].mT @ (rows @ rows.mT) @ chain
+        sums = rows @ rows.mT
+        # The errors of the size were merged, and this is what that left out.
+        apart = (self.evidence.weights * (self.sizes - wanted.real).square()).sum((2, 3))
+        sums[..., -1, -1] += self.phase * (1 - self.phase) * apart
+        return chain.mT @ sums @ chain
 
     def _wanted(self, shifts: Tensor) -> Tensor:
         phases = torch.tensordot(shifts, self.angles, 1)

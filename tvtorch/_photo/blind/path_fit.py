@@ -44,19 +44,24 @@ def fitted(paths: Paths, evidence: Evidence, steps: int, stiffness: float, phase
         groups = zip(*(tensor.split(size) for tensor in arguments), strict=True)
         return torch.cat([function(Paths(own), moves) for own, moves in groups])
 
-    def costs(values: Tensor, shifts: Tensor) -> Tensor:
-        prior = (precision * (values - usual).square()).sum(1)
-        return in_groups(misfit.costs, values, shifts) + prior
+    def prior(values: Tensor) -> Tensor:
+        return (precision * (values - usual).square()).sum(1)
 
     damping = torch.full_like(values[:, :1], 0.003)
     shifts = values.new_zeros(len(values), len(evidence.kernels), 2)
-    least = costs(values, shifts)
-    for _ in range(steps):
-        curvature, slope = in_groups(misfit.equations, values, shifts).tensor_split([-1], -1)
+    equations = in_groups(misfit.equations, values, shifts)
+    least = equations[..., -1, -1].sum(1) + prior(values)
+    for left in reversed(range(steps)):
+        curvature, slope = equations[..., :-1, :].tensor_split([-1], -1)
         step, moves = _step(curvature, slope, precision, usual - values, damping)
         trial = values + step
         trial[:, -2:] = trial[:, -2:].clamp_min(0).minimum(values.new_tensor(_MOST))
-        after = costs(trial, shifts + moves)
+        if left:
+            new = in_groups(misfit.equations, trial, shifts + moves)
+            after = new[..., -1, -1].sum(1) + prior(trial)
+            equations = new.where((after < least)[:, None, None, None], equations)
+        else:
+            after = in_groups(misfit.costs, trial, shifts + moves) + prior(trial)
         better, least = (after < least)[:, None], least.fmin(after)
         values, damping = trial.where(better, values), damping * torch.where(better, 0.3, 20)
         shifts = shifts + moves.where(better[..., None], 0)
