@@ -57,12 +57,14 @@ def as_estimate(kernels: Tensor) -> GridBlur:
     return blur
 
 
-@torch.no_grad()
 def estimates(shot: Shot, size: int | None, turns: bool) -> list[Estimate]:
     if not readable(shot.image):
         raise ValueError("An estimate reads the image, so it cannot be traced. Give the blur.")
-    with full_precision(shot.image):
-        return [_estimate(grey(shot.image_at(i)), size, turns) for i in range(len(shot.image))]
+    # A search is made of many small operations, which this mode speeds up.
+    with full_precision(shot.image), torch.inference_mode():
+        found = [_estimate(grey(shot.image_at(i)), size, turns) for i in range(len(shot.image))]
+    # Autograd can use only their copies.
+    return [Estimate._make(v.clone() if isinstance(v, Tensor) else v for v in one) for one in found]
 
 
 def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
