@@ -6,8 +6,10 @@ from skimage import data
 
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
-from tvtorch._photo.blind import estimate
+from tvtorch._photo.blind import estimate, search
 from tvtorch._photo.blind.starts import streak
+from tvtorch._photo.blind.support import likeness, zoomed
+from tvtorch._photo.pyramid import RATIO
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
@@ -137,10 +139,10 @@ PIXEL = torch.ones(1, 1, 1, 1)
 )
 @pytest.mark.filterwarnings("ignore:The photograph has no blur")
 def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expected, monkeypatch):
-    def search(shot, _):
+    def searched(shot, _):
         return estimate.Found(*(flat if shot.curve.linear else decoded))
 
-    monkeypatch.setattr(estimate, "search", search)
+    monkeypatch.setattr(estimate, "search", searched)
     monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
     kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
     for axis in (-2, -1):
@@ -158,3 +160,20 @@ def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expecte
 def test_a_sure_kernel_yields_only_to_clearly_less_regret(first, second, replaced):
     found, other = (estimate.Found(torch.ones(1, 1, 1, 1), *values) for values in (first, second))
     assert estimate._replaces(other, found) == replaced
+
+
+def test_starts_that_meet_go_on_as_one():
+    shot = measured(shoot(camera(256), shake(13, 1))[1][None, None], SRGB)
+    course = [search._whole(shot, RATIO**index, 60) for index in (2, 1, 0)]
+    near = zoomed(shake(13, 1)[None, None], course[0].scale)
+    (found,) = search._raced(course, [near, near.sqrt() / near.sqrt().sum()])
+    assert likeness(found.kernel, shake(13, 1)[None, None]) > 0.95
+    assert search._raced(course, [near], found.kernel) == []
+    assert len(search._raced(course, [near], kernels.motion(13)[None, None])) == 1
+
+
+def test_likeness_allows_for_a_shift_and_not_for_a_reversal():
+    kernel = shake(13, 1)[None, None]
+    shifted = torch.nn.functional.pad(kernel, (4, 0, 0, 2))
+    assert likeness(kernel, shifted) == pytest.approx(1, abs=0.02)
+    assert likeness(kernel, kernel.flip(-2, -1)) < 0.95

@@ -11,7 +11,7 @@ from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.blind.path import Places, grid_of
 from tvtorch._photo.blind.search import WIDEST, Found, search
 from tvtorch._photo.blind.sharpness import has_sharp_detail, has_sharp_subject, is_haze, stays_sharp
-from tvtorch._photo.blind.support import centred, covariance, in_one_window, registered
+from tvtorch._photo.blind.support import centred, covariance, likeness
 from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.pyramid import grey
@@ -151,7 +151,7 @@ def _replaces(other: Found, found: Found) -> bool:
 def _same_trail(first: Tensor, second: Tensor) -> bool:
     if min(covariance(kernel).trace() for kernel in (first, second)) < _TRAIL:
         return False
-    return bool(registered(*in_one_window([first, second]).split(1))[1] > _ALIKE)
+    return likeness(first, second) > _ALIKE
 
 
 def _confidence(found: Found) -> float:

@@ -3,12 +3,12 @@
 import math
 from itertools import product
 
-from torch import Tensor
+import torch
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.path import Places
 from tvtorch._photo.pyramid import reduced
-from tvtorch._photo.regions import Window, cropped, telling_windows
+from tvtorch._photo.regions import Window, cropped, merits, telling_windows
 from tvtorch._photo.shot import Shot, stacked
 
 # A patch's least side in lengths of the blur, and its most as a share of the frame's.
@@ -17,6 +17,8 @@ _LENGTHS, _SHARE = 3.5, 0.55
 _PIXELS, _MOST = 140_000, 35
 # Half of so many patches still show a roll.
 _FEWEST_TO_HALVE = 20
+# A chosen patch takes up to this share of its neighbours' merit, within about this distance.
+_CROWDING, _NEAR = 0.6, 0.3
 
 
 def patches_of(
@@ -24,8 +26,7 @@ def patches_of(
 ) -> tuple[Level, Places]:
     """One from each cell of a grid. Those of a large level are its cells' most telling parts.
 
-    Their side is the ``usual`` one, unless a blur of this ``length`` needs more. As on a
-    chessboard, the cells of one colour come first.
+    Their side is the ``usual`` one, unless a blur of this ``length`` needs more.
     """
     small = reduced(shot, scale)
     sides = small.image.shape[-2:]
@@ -33,8 +34,7 @@ def patches_of(
     pitch = max(side, math.sqrt(sides.numel() / min(_PIXELS / side**2, _MOST)))
     counts = [max(round(n / pitch), 2) for n in sides]
     rows, columns = (_spread(n, count, side) for n, count in zip(sides, counts, strict=True))
-    cells = sorted(product(*map(range, counts)), key=lambda cell: sum(cell) % 2)
-    windows = [_best_part(small, (rows[i], columns[j]), side) for i, j in cells]
+    windows = [_best_part(small, cell, side) for cell in product(rows, columns)]
     centres = [
         [(span.start + span.stop - n) / 2 for span, n in zip(w, sides, strict=True)]
         for w in windows
@@ -45,15 +45,18 @@ def patches_of(
     return level, Places(shot.image.new_tensor(centres) / corner, scale, 0.23 * side / corner)
 
 
-def halved(level: Level, places: Places, colour: int) -> tuple[Level, Places]:
-    """The patches of an even or an odd colour, or all if they are few."""
+def better_half(level: Level, places: Places) -> tuple[Level, Places]:
+    """The patches that tell most and lie far apart, or all if they are few."""
     if len(places.centres) < _FEWEST_TO_HALVE:
         return level, places
-
-    def half(values: Tensor) -> Tensor:
-        return values.chunk(2)[colour % 2]
-
-    return level._replace(shot=level.shot.map(half)), places._replace(centres=half(places.centres))
+    spared = 1 - _CROWDING * (-(torch.cdist(places.centres, places.centres) / _NEAR).square()).exp()
+    merit, chosen = merits(level.shot).sqrt() + 1e-9, []
+    for _ in range((len(merit) + 1) // 2):
+        chosen.append(int(merit.argmax()))
+        merit = merit * spared[chosen[-1]]
+        merit[chosen[-1]] = 0
+    shot = level.shot.map(lambda values: values[chosen])
+    return level._replace(shot=shot), places._replace(centres=places.centres[chosen])
 
 
 def _spread(length: int, count: int, least: int) -> list[range]:

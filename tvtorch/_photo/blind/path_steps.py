@@ -21,7 +21,7 @@ from tvtorch._photo.blind.support import in_one_window, normalized
 # The deviation of a blur that leaves only a kernel's outline, and the steps from that.
 _SOFTENING, _FROM_OUTLINE = 1.2, 4
 # How much a kernel's phase counts. One that is stuck on a peak has all else right.
-_LOOSE_PHASE, FIRM_PHASE = 0.15, 0.5
+_LOOSE_PHASE, _FIRM_PHASE = 0.15, 0.5
 # The fit's starts that have only the kernels' spreads, and those that fold a known path.
 _FRESH, _FOLDS = 16, 12
 # The network is cautious on a patch, so each single step is lengthened. So many are averaged.
@@ -35,29 +35,23 @@ class Rival(NamedTuple):
     step: Step
 
 
-def sought(
-    level: Level,
-    places: Places,
-    start: Tensor,
-    count: int,
-    *known: Paths,
-    phase: float = _LOOSE_PHASE,
-) -> Paths:
+def sought(level: Level, places: Places, start: Tensor, count: int, *known: Paths) -> Paths:
     """The path that suits the patches' kernels, after so many steps from this start."""
-    step = level.advanced(start.expand(len(places.centres), -1, -1, -1), count)
+    kernels = start.expand(len(places.centres), -1, -1, -1)
+    # A single pixel tells nothing of the blur's size, so its window has to grow.
+    step = level.held(kernels, count)[-1] if start.numel() > 1 else level.advanced(kernels, count)
     evidence = Evidence.of(step, step.kernel, places)
-    return path_fit.found(
-        evidence, with_spreads(evidence, step.kernel, _FRESH), known, _STIFF, phase
-    )
+    starts = with_spreads(evidence, step.kernel, _FRESH)
+    return path_fit.found(evidence, starts, known, _STIFF, _LOOSE_PHASE)
 
 
 def loosened(path: Paths, level: Level, places: Places, attempt: int) -> Paths:
     """Sought again from its outline. The network keeps any wrong detail that it is given."""
     outlines = normalized(smoothed(F.pad(path.kernels(places), [2] * 4), [_SOFTENING] * 2))
-    step = level.advanced(outlines, _FROM_OUTLINE, attempt)
+    step = level.held(outlines, _FROM_OUTLINE, attempt)[-1]
     evidence = Evidence.of(step, step.kernel, places)
     starts = joined(folded(path, _FOLDS, attempt), with_spreads(evidence, step.kernel, _FRESH))
-    return path_fit.found(evidence, starts, [path], _STIFF, FIRM_PHASE)
+    return path_fit.found(evidence, starts, [path], _STIFF, _FIRM_PHASE)
 
 
 def refined(path: Paths, level: Level, places: Places, count: int, taken: int = 0) -> Rival:

@@ -50,28 +50,14 @@ def zoomed(kernel: Tensor, factor: float) -> Tensor:
     return normalized(tents(kernel.shape[-2]) @ kernel @ tents(kernel.shape[-1]).T)
 
 
-def registered(kernels: Tensor, models: Tensor) -> tuple[Tensor, Tensor]:
-    """Each kernel where it is most like its model, to a quarter pixel, and their cosine there.
-
-    A faint tail moves a centre of mass, and cells that were centred apart would warp the picture.
-    """
-    smooth = like(gaussian(1.0, 5), kernels)[None, None]
-    own, model = (F.conv2d(k, smooth, padding=2) for k in (kernels, models))
-    own, model = (k / k.square().sum((-2, -1), keepdim=True).sqrt() for k in (own, model))
-    scores = F.conv2d(own.transpose(0, 1), model, padding=_SLACK, groups=len(own)).transpose(0, 1)
-    scores = F.interpolate(scores, 8 * _SLACK + 1, mode="bicubic", align_corners=True)
-    likeness, place = scores.flatten(1).max(1)
-    shifts = torch.stack([place // (8 * _SLACK + 1), place % (8 * _SLACK + 1)], 1) / 4 - _SLACK
-    return moved(kernels, -shifts), likeness
-
-
-def moved(kernels: Tensor, shifts: Tensor) -> Tensor:
-    """By ``(B, 2)`` pixels down and across, within their window."""
-    identity = like(torch.eye(2, 3), kernels).expand(len(kernels), 2, 3)
-    grid = F.affine_grid(identity, list(kernels.shape), align_corners=False)
-    grid = grid - (2 * shifts / kernels.new_tensor(kernels.shape[-2:])).flip(1)[:, None, None]
-    kernels = F.grid_sample(kernels, grid, "bicubic", align_corners=False)
-    return normalized(kernels.clamp_min(0) + 1e-12)
+def likeness(first: Tensor, second: Tensor) -> float:
+    """About the cosine between two kernels, a little smoothed, at the best shift."""
+    pair = F.conv2d(
+        in_one_window([first, second]), like(gaussian(1.0, 5), first)[None, None], padding=2
+    )
+    own, other = (pair / pair.square().sum((-2, -1), keepdim=True).sqrt()).split(1)
+    scores = F.conv2d(own, other, padding=_SLACK)
+    return float(F.interpolate(scores, 8 * _SLACK + 1, mode="bicubic", align_corners=True).max())
 
 
 def in_one_window(kernels: list[Tensor]) -> Tensor:
