@@ -52,13 +52,15 @@ def test_starts_are_tried_only_while_the_best_path_is_in_doubt(ends, kept, monke
 
 
 def test_the_better_half_of_the_patches_has_the_detail_and_spans_the_frame():
-    image = astronaut(240)[1].clone()
-    image[..., :80, :] = 0.5
+    """Every second column of patches is blank, and the top of the frame is faint."""
+    image = 0.2 + 0.6 * torch.rand(1, 1, 240, 240, generator=torch.Generator().manual_seed(0))
+    image[..., :120, :] = 0.4 + 0.2 * image[..., :120, :]
+    image[..., torch.arange(240) // 40 % 2 == 1] = 0.5
     level, places = patches_of(accept(image, "linear", None, None, None).shot, 1, 121, 40, 0)
     half, own = better_half(level, places)
     assert len(own.centres.unique(dim=0)) == len(half.shot.image) == len(places.centres) // 2
     assert half.shot.image.std((1, 2, 3)).min() > 0.02
-    assert [len(axis.unique()) for axis in own.centres.T] == [4, 6]
+    assert [len(axis.unique()) for axis in own.centres.T] == [6, 3]
     for patch, centre in zip(half.shot.image, own.centres, strict=True):
         assert torch.equal(patch, level.shot.image[(places.centres == centre).all(1)][0])
 

@@ -35,18 +35,13 @@ class Level(NamedTuple):
             kernels = step.kernel
         return step
 
-    def held(self, kernels: Tensor, count: int, taken: int = 0) -> list[Step]:
-        """So many steps in the first one's window. On a poor patch, a haze would widen it."""
-        kernels, steps = self._windowed(kernels), []
-        for axes in islice(cycle(_MIRRORS), taken, taken + count):
-            steps.append(self._step(kernels, axes))
-            kernels = steps[-1].kernel
-        return steps
-
     def settled(self, kernel: Tensor, count: int) -> Step:
         """The mean of so many steps, which has less of the network's noise."""
-        parts = zip(*self.held(kernel, count), strict=True)
-        return Step._make(torch.stack(part).mean(0) for part in parts)
+        kernel, steps = self._windowed(kernel), []
+        for axes in islice(cycle(_MIRRORS), count):
+            steps.append(self._step(kernel, axes))
+            kernel = steps[-1].kernel
+        return Step._make(torch.stack(part).mean(0) for part in zip(*steps, strict=True))
 
     def improbabilities(self, rivals: list[Tensor]) -> Tensor:
         """Of each region under each rival, where all are trusted. A row sums to that of a pixel."""

@@ -1,9 +1,6 @@
 """Patches from all over a frame, in each of which the blur is nearly one kernel."""
 
 import math
-from itertools import product
-
-import torch
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.path import Places
@@ -17,8 +14,6 @@ _LENGTHS, _SHARE = 3.5, 0.55
 _PIXELS, _MOST = 140_000, 35
 # Half of so many patches still show a roll.
 _FEWEST_TO_HALVE = 20
-# A chosen patch takes up to this share of its neighbours' merit, within about this distance.
-_CROWDING, _NEAR = 0.6, 0.3
 
 
 def patches_of(
@@ -26,7 +21,8 @@ def patches_of(
 ) -> tuple[Level, Places]:
     """One from each cell of a grid. Those of a large level are its cells' most telling parts.
 
-    Their side is the ``usual`` one, unless a blur of this ``length`` needs more.
+    Their side is the ``usual`` one, unless a blur of this ``length`` needs more. The rows
+    run to and fro, so each patch is a neighbour of the last.
     """
     small = reduced(shot, scale)
     sides = small.image.shape[-2:]
@@ -34,7 +30,8 @@ def patches_of(
     pitch = max(side, math.sqrt(sides.numel() / min(_PIXELS / side**2, _MOST)))
     counts = [max(round(n / pitch), 2) for n in sides]
     rows, columns = (_spread(n, count, side) for n, count in zip(sides, counts, strict=True))
-    windows = [_best_part(small, cell, side) for cell in product(rows, columns)]
+    cells = [(row, column) for i, row in enumerate(rows) for column in columns[:: (-1) ** i]]
+    windows = [_best_part(small, cell, side) for cell in cells]
     centres = [
         [(span.start + span.stop - n) / 2 for span, n in zip(w, sides, strict=True)]
         for w in windows
@@ -46,15 +43,13 @@ def patches_of(
 
 
 def better_half(level: Level, places: Places) -> tuple[Level, Places]:
-    """The patches that tell most and lie far apart, or all if they are few."""
+    """Of each two neighbours the one that tells more, or all if they are few.
+
+    The best of the whole frame would be those that a roll blurs least, and those would hide it.
+    """
     if len(places.centres) < _FEWEST_TO_HALVE:
         return level, places
-    spared = 1 - _CROWDING * (-(torch.cdist(places.centres, places.centres) / _NEAR).square()).exp()
-    merit, chosen = merits(level.shot).sqrt() + 1e-9, []
-    for _ in range((len(merit) + 1) // 2):
-        chosen.append(int(merit.argmax()))
-        merit = merit * spared[chosen[-1]]
-        merit[chosen[-1]] = 0
+    chosen = [2 * i + int(pair.argmax()) for i, pair in enumerate(merits(level.shot).split(2))]
     shot = level.shot.map(lambda values: values[chosen])
     return level._replace(shot=shot), places._replace(centres=places.centres[chosen])
 

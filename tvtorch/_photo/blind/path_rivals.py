@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
+from tvtorch._photo.blind.patches import better_half
 from tvtorch._photo.blind.path import Paths, Places
 from tvtorch._photo.blind.path_steps import Rival, loosened, refined, regret_of
 from tvtorch._photo.blind.support import in_one_window
@@ -32,7 +33,7 @@ def winner(
 
     def rival(start: Paths, attempt: int) -> tuple[Rival, bool]:
         """Also whether it is steady. A right path comes back from its outline, and others drift."""
-        path = loosened(start, level, places, attempt)
+        path = loosened(start, *better_half(level, places), attempt)
         new = refined(path, level, places, TIED_STEPS, 1)
         return new, _apart(start, new.path, places) < _STEADY
 

@@ -37,9 +37,7 @@ class Rival(NamedTuple):
 
 def sought(level: Level, places: Places, start: Tensor, count: int, *known: Paths) -> Paths:
     """The path that suits the patches' kernels, after so many steps from this start."""
-    kernels = start.expand(len(places.centres), -1, -1, -1)
-    # A single pixel tells nothing of the blur's size, so its window has to grow.
-    step = level.held(kernels, count)[-1] if start.numel() > 1 else level.advanced(kernels, count)
+    step = level.advanced(start.expand(len(places.centres), -1, -1, -1), count)
     evidence = Evidence.of(step, step.kernel, places)
     starts = with_spreads(evidence, step.kernel, _FRESH)
     return path_fit.found(evidence, starts, known, _STIFF, _LOOSE_PHASE)
@@ -48,7 +46,7 @@ def sought(level: Level, places: Places, start: Tensor, count: int, *known: Path
 def loosened(path: Paths, level: Level, places: Places, attempt: int) -> Paths:
     """Sought again from its outline. The network keeps any wrong detail that it is given."""
     outlines = normalized(smoothed(F.pad(path.kernels(places), [2] * 4), [_SOFTENING] * 2))
-    step = level.held(outlines, _FROM_OUTLINE, attempt)[-1]
+    step = level.advanced(outlines, _FROM_OUTLINE, attempt)
     evidence = Evidence.of(step, step.kernel, places)
     starts = joined(folded(path, _FOLDS, attempt), with_spreads(evidence, step.kernel, _FRESH))
     return path_fit.found(evidence, starts, [path], _STIFF, _FIRM_PHASE)

@@ -53,7 +53,7 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     def patches(index: int, side: int, path: Paths | None) -> tuple[Level, Places]:
         # That of a straight path with the same variance.
         length = 0 if path is None else float(path.turns.norm()) * math.sqrt(12)
-        return better_half(*patches_of(shot, RATIO**index, widest, side, length))
+        return patches_of(shot, RATIO**index, widest, side, length)
 
     deviation = float(covariance(kernel).trace().sqrt())
     reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
@@ -69,9 +69,10 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
 
     def from_no_blur() -> Paths:
         """The others share the single kernel's errors, and patches too large for a strong roll."""
-        rough = sought(*patches(top, _SMALL[0], None), kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
+        coarsest = better_half(*patches(top, _SMALL[0], None))
+        rough = sought(*coarsest, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
         for depth, side in enumerate(_SMALL):
-            rough = loosened(rough, *patches(top - depth, side, rough), 0)
+            rough = loosened(rough, *better_half(*patches(top - depth, side, rough)), 0)
         return rough
 
     path = sought(level, places, path.kernels(places), _FROM_SHAPE, path)
