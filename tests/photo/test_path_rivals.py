@@ -7,7 +7,7 @@ from references import astronaut
 from tvtorch._photo.accept import accept
 from tvtorch._photo.blind import path_rivals
 from tvtorch._photo.blind.network import Step
-from tvtorch._photo.blind.patches import better_half, patches_of
+from tvtorch._photo.blind.patches import halved, patches_of
 from tvtorch._photo.blind.path import DEGREE, Paths
 from tvtorch._photo.blind.path_steps import Rival
 
@@ -31,8 +31,7 @@ def patches(side):
         pytest.param([(DOWN, 0.4)], 0, id="steady and clear"),
         pytest.param([(DOWN, 1.0), (DOWN, 1.2)], 0, id="steady, doubtful and confirmed"),
         pytest.param([(DOWN, 1.0), (ACROSS, 0.4)], 1, id="steady but wrong"),
-        pytest.param([(RISING, 0.4), (RISING, 0.3)], 1, id="clear, and steady the second time"),
-        pytest.param([(RISING, 0.9), (FALLING, 1.2), (RISING, 0.8)], 2, id="drifted twice alike"),
+        pytest.param([(RISING, 0.4), (FALLING, 0.9), (RISING, 0.2)], 2, id="drifted twice alike"),
         pytest.param(
             [(RISING, 1.0), (FALLING, 1.2), (DOWN, 1.2), (FALLING, 0.8), (DOWN, 1.0)],
             3,
@@ -47,24 +46,19 @@ def test_starts_are_tried_only_while_the_best_path_is_in_doubt(ends, kept, monke
     left = iter(rivals)
     monkeypatch.setattr(path_rivals, "loosened", lambda path, *_: path)
     monkeypatch.setattr(path_rivals, "refined", lambda *_: next(left))
-    assert path_rivals.winner(DOWN, [lambda: ACROSS] * 2, *patches(80)) is rivals[kept]
+    assert path_rivals.winner(DOWN, [lambda _: ACROSS] * 2, *patches(80)) is rivals[kept]
     assert next(left, None) is None
 
 
-def test_the_better_half_of_the_patches_has_the_detail_and_spans_the_frame():
-    """Every second column of patches is blank, and the top of the frame is faint."""
-    image = 0.2 + 0.6 * torch.rand(1, 1, 240, 240, generator=torch.Generator().manual_seed(0))
-    image[..., :120, :] = 0.4 + 0.2 * image[..., :120, :]
-    image[..., torch.arange(240) // 40 % 2 == 1] = 0.5
-    level, places = patches_of(accept(image, "linear", None, None, None).shot, 1, 121, 40, 0)
-    half, own = better_half(level, places)
-    assert len(own.centres.unique(dim=0)) == len(half.shot.image) == len(places.centres) // 2
-    assert half.shot.image.std((1, 2, 3)).min() > 0.02
-    assert [len(axis.unique()) for axis in own.centres.T] == [6, 3]
-    for patch, centre in zip(half.shot.image, own.centres, strict=True):
-        assert torch.equal(patch, level.shot.image[(places.centres == centre).all(1)][0])
+def test_each_half_of_the_patches_reaches_every_row_and_column():
+    level, places = patches(40)
+    halves = [halved(level, places, colour) for colour in range(2)]
+    assert torch.equal(torch.cat([own.shot.image for own, _ in halves]), level.shot.image)
+    assert torch.equal(torch.cat([own.centres for _, own in halves]), places.centres)
+    for _, own in halves:
+        assert [len(axis.unique()) for axis in own.centres.T] == [6, 6]
 
 
 def test_a_few_patches_are_not_halved():
     level, places = patches(80)
-    assert better_half(level, places)[1] is places
+    assert halved(level, places, 1)[1] is places

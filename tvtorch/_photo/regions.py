@@ -27,7 +27,8 @@ def telling_windows(shot: Shot, side: int, pixels: int) -> list[Window]:
     if height * width <= pixels or min(height, width) < 2 * _BLOCK:
         return [(range(height), range(width))]
     rows, columns = (min(side, n - 2) // _BLOCK for n in (height, width))
-    merit = _merit(F.avg_pool2d(_structure(shot), (rows, columns), 1))[0]
+    xx, xy, yy = F.avg_pool2d(_structure(shot), (rows, columns), 1)[0]
+    merit = (xx + yy) / 2 - 0.8 * torch.hypot((xx - yy) / 2, xy)
     down, across = (torch.arange(n, device=merit.device) for n in merit.shape)
     windows = []
     for _ in range(max(pixels // (rows * columns * _BLOCK**2), 1)):
@@ -42,19 +43,9 @@ def telling_windows(shot: Shot, side: int, pixels: int) -> list[Window]:
     return windows
 
 
-def merits(shots: Shot) -> Tensor:
-    """How much each image of a batch tells."""
-    return _merit(_structure(shots).mean((2, 3)))
-
-
 def cropped(shot: Shot, window: Window) -> Shot:
     part: Any = (..., *(slice(span.start, span.stop) for span in window))
     return shot.map(lambda value: value[part] if value.shape[-2:].numel() > 1 else value)
-
-
-def _merit(structure: Tensor) -> Tensor:
-    xx, xy, yy = structure.unbind(1)
-    return (xx + yy) / 2 - 0.8 * torch.hypot((xx - yy) / 2, xy)
 
 
 def _structure(shot: Shot) -> Tensor:

@@ -1,11 +1,14 @@
 """Patches from all over a frame, in each of which the blur is nearly one kernel."""
 
 import math
+from itertools import product
+
+from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.path import Places
 from tvtorch._photo.pyramid import reduced
-from tvtorch._photo.regions import Window, cropped, merits, telling_windows
+from tvtorch._photo.regions import Window, cropped, telling_windows
 from tvtorch._photo.shot import Shot, stacked
 
 # A patch's least side in lengths of the blur, and its most as a share of the frame's.
@@ -21,8 +24,8 @@ def patches_of(
 ) -> tuple[Level, Places]:
     """One from each cell of a grid. Those of a large level are its cells' most telling parts.
 
-    Their side is the ``usual`` one, unless a blur of this ``length`` needs more. The rows
-    run to and fro, so each patch is a neighbour of the last.
+    Their side is the ``usual`` one, unless a blur of this ``length`` needs more. As on a
+    chessboard, the cells of one colour come first.
     """
     small = reduced(shot, scale)
     sides = small.image.shape[-2:]
@@ -30,8 +33,8 @@ def patches_of(
     pitch = max(side, math.sqrt(sides.numel() / min(_PIXELS / side**2, _MOST)))
     counts = [max(round(n / pitch), 2) for n in sides]
     rows, columns = (_spread(n, count, side) for n, count in zip(sides, counts, strict=True))
-    cells = [(row, column) for i, row in enumerate(rows) for column in columns[:: (-1) ** i]]
-    windows = [_best_part(small, cell, side) for cell in cells]
+    cells = sorted(product(*map(range, counts)), key=lambda cell: sum(cell) % 2)
+    windows = [_best_part(small, (rows[i], columns[j]), side) for i, j in cells]
     centres = [
         [(span.start + span.stop - n) / 2 for span, n in zip(w, sides, strict=True)]
         for w in windows
@@ -42,16 +45,15 @@ def patches_of(
     return level, Places(shot.image.new_tensor(centres) / corner, scale, 0.23 * side / corner)
 
 
-def better_half(level: Level, places: Places) -> tuple[Level, Places]:
-    """Of each two neighbours the one that tells more, or all if they are few.
-
-    The best of the whole frame would be those that a roll blurs least, and those would hide it.
-    """
+def halved(level: Level, places: Places, colour: int) -> tuple[Level, Places]:
+    """The patches of an even or an odd colour, or all if they are few."""
     if len(places.centres) < _FEWEST_TO_HALVE:
         return level, places
-    chosen = [2 * i + int(pair.argmax()) for i, pair in enumerate(merits(level.shot).split(2))]
-    shot = level.shot.map(lambda values: values[chosen])
-    return level._replace(shot=shot), places._replace(centres=places.centres[chosen])
+
+    def half(values: Tensor) -> Tensor:
+        return values.chunk(2)[colour % 2]
+
+    return level._replace(shot=level.shot.map(half)), places._replace(centres=half(places.centres))
 
 
 def _spread(length: int, count: int, least: int) -> list[range]:

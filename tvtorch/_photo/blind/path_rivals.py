@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
-from tvtorch._photo.blind.patches import better_half
+from tvtorch._photo.blind.patches import halved
 from tvtorch._photo.blind.path import Paths, Places
 from tvtorch._photo.blind.path_steps import Rival, loosened, refined, regret_of
 from tvtorch._photo.blind.support import in_one_window
@@ -15,10 +15,10 @@ from tvtorch._photo.blind.support import in_one_window
 # The single steps after which paths are compared.
 TIED_STEPS = 2
 # A path is steady if it ends this near its start. Below this regret, no other start is then tried.
-_STEADY, _CLEAR = 0.1, 0.7
+_STEADY, _CLEAR = 0.05, 0.7
 # Nor is one once two starts have ended this near each other.
 _SAME = 0.02
-# A path that is not steady is loosened again, up to so often, while its score falls by this much.
+# Otherwise the best path is loosened again, up to so often, while its score falls by this much.
 _REPEATS, _PROGRESS = 2, 0.1
 # Two blurs are compared by their regret, plus their improbability times this.
 _LIKELIHOOD_WEIGHT = 10.0
@@ -27,40 +27,35 @@ _DECISIVE = 0.1
 
 
 def winner(
-    first: Paths, restarts: Sequence[Callable[[], Paths]], level: Level, places: Places
+    first: Paths, restarts: Sequence[Callable[[Paths], Paths]], level: Level, places: Places
 ) -> Rival:
-    """Each restart is called only while the best path so far is in doubt."""
+    """Each restart is given the best path so far, and is called only while that is in doubt."""
 
     def rival(start: Paths, attempt: int) -> tuple[Rival, bool]:
         """Also whether it is steady. A right path comes back from its outline, and others drift."""
-        path = loosened(start, *better_half(level, places), attempt)
+        path = loosened(start, *halved(level, places, attempt), attempt)
         new = refined(path, level, places, TIED_STEPS, 1)
         return new, _apart(start, new.path, places) < _STEADY
 
-    def steadied(best: Rival, steady: bool) -> tuple[Rival, bool]:
-        for attempt in range(1, _REPEATS + 1):
-            if steady:
-                break
-            new, steady = rival(best.path, attempt)
-            lead = _lead(new, best, level, places)
-            best = new if lead > 0 else best
-            if lead < _PROGRESS:
-                break
-        return best, steady
-
     best, steady = rival(first, 0)
     for restart in restarts:
-        if regret_of(best.step) < _CLEAR:
-            best, steady = steadied(best, steady)
-            if steady:
-                return best
-        new, new_is_steady = rival(restart(), 0)
+        if steady and regret_of(best.step) < _CLEAR:
+            return best
+        new, new_is_steady = rival(restart(best.path), 0)
         agreed = _apart(new.path, best.path, places) < _SAME
         if _lead(new, best, level, places) > 0:
             best, steady = new, new_is_steady
         if agreed:
             return best
-    return steadied(best, steady)[0]
+    for attempt in range(1, _REPEATS + 1):
+        if steady:
+            break
+        new, steady = rival(best.path, attempt)
+        lead = _lead(new, best, level, places)
+        best = new if lead > 0 else best
+        if lead < _PROGRESS:
+            break
+    return best
 
 
 def scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:
@@ -72,7 +67,7 @@ def scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:
 
 def _lead(new: Rival, old: Rival, level: Level, places: Places) -> float:
     lead = regret_of(old.step) - regret_of(new.step)
-    if abs(lead) > _DECISIVE or _apart(new.path, old.path, places) < _SAME:
+    if abs(lead) > _DECISIVE:
         return lead
     own, other = scores(level, [(path.kernels(places), step) for path, step in (new, old)])
     return other - own

@@ -21,7 +21,7 @@ from tvtorch._photo.blind.support import in_one_window, normalized
 # The deviation of a blur that leaves only a kernel's outline, and the steps from that.
 _SOFTENING, _FROM_OUTLINE = 1.2, 4
 # How much a kernel's phase counts. One that is stuck on a peak has all else right.
-_LOOSE_PHASE, _FIRM_PHASE = 0.15, 0.5
+_LOOSE_PHASE, FIRM_PHASE = 0.15, 0.5
 # The fit's starts that have only the kernels' spreads, and those that fold a known path.
 _FRESH, _FOLDS = 16, 12
 # The network is cautious on a patch, so each single step is lengthened. So many are averaged.
@@ -35,12 +35,20 @@ class Rival(NamedTuple):
     step: Step
 
 
-def sought(level: Level, places: Places, start: Tensor, count: int, *known: Paths) -> Paths:
+def sought(
+    level: Level,
+    places: Places,
+    start: Tensor,
+    count: int,
+    *known: Paths,
+    phase: float = _LOOSE_PHASE,
+) -> Paths:
     """The path that suits the patches' kernels, after so many steps from this start."""
     step = level.advanced(start.expand(len(places.centres), -1, -1, -1), count)
     evidence = Evidence.of(step, step.kernel, places)
-    starts = with_spreads(evidence, step.kernel, _FRESH)
-    return path_fit.found(evidence, starts, known, _STIFF, _LOOSE_PHASE)
+    return path_fit.found(
+        evidence, with_spreads(evidence, step.kernel, _FRESH), known, _STIFF, phase
+    )
 
 
 def loosened(path: Paths, level: Level, places: Places, attempt: int) -> Paths:
@@ -49,7 +57,7 @@ def loosened(path: Paths, level: Level, places: Places, attempt: int) -> Paths:
     step = level.advanced(outlines, _FROM_OUTLINE, attempt)
     evidence = Evidence.of(step, step.kernel, places)
     starts = joined(folded(path, _FOLDS, attempt), with_spreads(evidence, step.kernel, _FRESH))
-    return path_fit.found(evidence, starts, [path], _STIFF, _FIRM_PHASE)
+    return path_fit.found(evidence, starts, [path], _STIFF, FIRM_PHASE)
 
 
 def refined(path: Paths, level: Level, places: Places, count: int, taken: int = 0) -> Rival:

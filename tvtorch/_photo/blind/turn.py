@@ -7,10 +7,11 @@ from torch import Tensor
 
 from tvtorch._photo.blind.evidence import shares
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.patches import better_half, patches_of
+from tvtorch._photo.blind.patches import halved, patches_of
 from tvtorch._photo.blind.path import Paths, Places
 from tvtorch._photo.blind.path_rivals import TIED_STEPS, scores, winner
 from tvtorch._photo.blind.path_steps import (
+    FIRM_PHASE,
     loosened,
     refined,
     regret_of,
@@ -64,19 +65,23 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     path = sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
     (level, places), finer = patches(top - 2, _SOUGHT, path), patches(top - 3, _COMPARED, path)
 
-    def from_kernel() -> Paths:
+    def from_kernel(_: Paths) -> Paths:
         return sought(level, places, zoomed(kernel, level.scale), _FROM_SHAPE)
 
-    def from_no_blur() -> Paths:
+    def from_no_blur(_: Paths) -> Paths:
         """The others share the single kernel's errors, and patches too large for a strong roll."""
-        coarsest = better_half(*patches(top, _SMALL[0], None))
+        coarsest = halved(*patches(top, _SMALL[0], None), 0)
         rough = sought(*coarsest, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
         for depth, side in enumerate(_SMALL):
-            rough = loosened(rough, *better_half(*patches(top - depth, side, rough)), 0)
+            rough = loosened(rough, *halved(*patches(top - depth, side, rough), depth), 0)
         return rough
 
+    def from_ovals(best: Paths) -> Paths:
+        ovals = _ovals(best.kernels(places))
+        return sought(level, places, ovals, _FROM_ROUGH + 1, phase=FIRM_PHASE)
+
     path = sought(level, places, path.kernels(places), _FROM_SHAPE, path)
-    path, step = winner(path, [from_kernel, from_no_blur], *finer)
+    path, step = winner(path, [from_kernel, from_no_blur, from_ovals], *finer)
     for index in reversed(range(top - 3)):
         finer = patches(index, _COMPARED, path)
         path, step = refined(path, *finer, 1 if index else TIED_STEPS + 1)
