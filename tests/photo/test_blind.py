@@ -10,7 +10,7 @@ from tvtorch._photo.blind import estimate, search
 from tvtorch._photo.blind.starts import streak
 from tvtorch._photo.blind.support import likeness, zoomed
 from tvtorch._photo.pyramid import RATIO
-from tvtorch._photo.regions import telling_regions
+from tvtorch._photo.regions import telling_regions, without_blown_areas
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
 from tvtorch._training import estimator
@@ -160,6 +160,40 @@ def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expecte
 def test_a_sure_kernel_yields_only_to_clearly_less_regret(first, second, replaced):
     found, other = (estimate.Found(torch.ones(1, 1, 1, 1), *values) for values in (first, second))
     assert estimate._replaces(other, found) == replaced
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_hard_rims_of_blown_out_areas_do_not_pass_for_sharp(seed):
+    scene, kernel = astronaut(256), shake(15, seed)
+    y = shoot(scene * (1 + (scene.mean(0) > 0.8)), kernel)[1]
+    assert likeness(estimate_kernel(y)[None, None], kernel[None, None]) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("rest", "whole", "expected"),
+    [(0.8, None, TRAIL), (0.6, 0.45, TRAIL), (0.6, 0.65, OTHER), (0.48, 0.42, OTHER)],
+    ids=["plain", "better", "worse", "too weak to count"],
+)
+def test_the_choice_between_the_searches_with_and_without_blown_out_areas(
+    rest, whole, expected, monkeypatch
+):
+    def searched(shot, _):
+        kernel, gain = (OTHER, whole) if shot.valid is None else (TRAIL, rest)
+        return estimate.Found(kernel, 0.3, gain)
+
+    monkeypatch.setattr(estimate, "search", searched)
+    kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
+    assert likeness(kernel[None, None], expected) > 0.99
+
+
+def test_a_sky_is_blown_out_with_its_rim_and_a_lamp_is_not():
+    y = torch.full((1, 1, 200, 200), 0.4)
+    y[..., 150:153, 90:110] = 1
+    assert without_blown_areas(measured(y, SRGB)) is None
+    y[..., :40, :] = 1
+    valid = without_blown_areas(measured(y, SRGB)).valid
+    assert not valid[..., :44, :].any()
+    assert valid[..., 44:, :].all()
 
 
 def test_starts_that_meet_go_on_as_one():

@@ -6,9 +6,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tvtorch._operators.filters import box_mean, dilated
 from tvtorch._photo.shot import Shot, stacked
+from tvtorch._tensors import like
 
 _BLOCK = 16
+# An area is blown out where this share of the pixels within this reach is clipped, which takes more
+# than a lamp's trail. Its rim is so wide.
+_BLOWN, _REACH, _RIM = 0.08, 24, 4
+# Such areas mislead a search only if they take up this share of the frame.
+_LEAST_BLOWN = 0.05
 
 
 Window = tuple[range, range]
@@ -41,6 +48,17 @@ def telling_windows(shot: Shot, side: int, pixels: int) -> list[Window]:
         )
         merit = merit * (1 - tall[:, None] * wide).square()
     return windows
+
+
+def without_blown_areas(shot: Shot) -> Shot | None:
+    """None if they are small. Clipping cuts a blurred edge short, so their rims look sharp."""
+    if not shot.clipped.any():
+        return None
+    clipped = like(shot.clipped, shot.image)
+    valid = (box_mean(clipped, _REACH) < _BLOWN) | (dilated(clipped, [_RIM] * 2) == 0)
+    if (~valid).sum() < _LEAST_BLOWN * valid.numel():
+        return None
+    return shot._replace(valid=valid if shot.valid is None else valid & shot.valid)
 
 
 def cropped(shot: Shot, window: Window) -> Shot:

@@ -15,6 +15,7 @@ from tvtorch._photo.blind.support import centred, covariance, likeness
 from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.pyramid import grey
+from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
 from tvtorch._tensors import full_precision, readable
@@ -29,6 +30,9 @@ _LEAST_LEAD, _TURN_GAIN = 0.03, 0.1
 _LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
 # The gain at which no second search is needed, and the regret of a kernel that is beyond doubt.
 _PLAIN_GAIN, _EXACT = 0.4, 0.1
+# The gains from which a search without the blown-out areas counts, and needs none with them.
+# What they leave may be too little to tell a blur from the scene's own shapes.
+_LEAST_OF_REST, _PLAIN_OF_REST = 0.5, 0.7
 # Above this regret the blur may be too long for the network, and a sweep is looked for.
 _DOUBTFUL = 0.55
 # The most that a sharp photograph is thought to gain.
@@ -74,7 +78,7 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         )
     if _is_blank(shot):
         return unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
-    found, least, widest = search(shot, size), 0.0, size or WIDEST
+    (shot, found), least, widest = _searched(shot, size), 0.0, size or WIDEST
     turns = turns and min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN
     # Fine print does not leave a single pixel either, but the search finds its blur.
     sharp = found.gain < _SHARP_GAIN and stays_sharp(shot)
@@ -119,6 +123,18 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if confidence < SURE:
         return unblurred(shot, confidence, "has no blur that could be found with confidence")
     return Estimate(kernel, confidence, grid)
+
+
+def _searched(shot: Shot, size: int | None) -> tuple[Shot, Found]:
+    """Without its blown-out areas, unless it promises more with them, as print on white does."""
+    rest = without_blown_areas(shot)
+    if rest is None:
+        return shot, search(shot, size)
+    found = search(rest, size)
+    if found.gain > _PLAIN_OF_REST:
+        return rest, found
+    whole = search(shot, size)
+    return (rest, found) if found.gain > max(whole.gain, _LEAST_OF_REST) else (shot, whole)
 
 
 def _turn(searches: list[tuple[Shot, Found]], widest: int) -> Turn:
