@@ -6,10 +6,9 @@ from skimage import data
 
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
-from tvtorch._photo.blind import estimate, search
+from tvtorch._photo.blind import estimate
 from tvtorch._photo.blind.starts import streak
-from tvtorch._photo.blind.support import likeness, zoomed
-from tvtorch._photo.pyramid import RATIO
+from tvtorch._photo.blind.support import likeness
 from tvtorch._photo.regions import telling_regions, without_blown_areas
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
@@ -194,16 +193,6 @@ def test_a_sky_is_blown_out_with_its_rim_and_a_lamp_is_not():
     valid = without_blown_areas(measured(y, SRGB)).valid
     assert not valid[..., :44, :].any()
     assert valid[..., 44:, :].all()
-
-
-def test_starts_that_meet_go_on_as_one():
-    shot = measured(shoot(camera(256), shake(13, 1))[1][None, None], SRGB)
-    course = [search._whole(shot, RATIO**index, 60) for index in (2, 1, 0)]
-    near = zoomed(shake(13, 1)[None, None], course[0].scale)
-    (found,) = search._raced(course, [near, near.sqrt() / near.sqrt().sum()])
-    assert likeness(found.kernel, shake(13, 1)[None, None]) > 0.95
-    assert search._raced(course, [near], found.kernel) == []
-    assert len(search._raced(course, [near], kernels.motion(13)[None, None])) == 1
 
 
 def test_likeness_allows_for_a_shift_and_not_for_a_reversal():

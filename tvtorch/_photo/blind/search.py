@@ -1,8 +1,7 @@
 """The search for one grey shot's kernel, from coarse to fine.
 
 While the levels are small, several starts race, and the shot's likelihood picks one. Fresh starts
-are made from that, and race it again. Starts that meet go on as one, and only the winner goes on to
-the finest levels.
+are made from that, and race it again. Only the winner goes on to the finest levels.
 """
 
 import math
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.starts import flattened, oval, streak
-from tvtorch._photo.blind.support import covariance, in_one_window, likeness, zoomed
+from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import Shot
@@ -28,8 +27,6 @@ _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 _RACE_PIXELS, _REGION_PIXELS = 70_000, 120_000
 # The steps at each level: above a race, of a race, and below it. Those at the end are averaged.
 _COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 4, (7, 3, 2), 2, 4
-# Two starts have met if their kernels have this cosine.
-_MET = 0.995
 # The regret that a unit of improbability is worth, and the most that it counts for. The trails of
 # lamps on a black ground are as likely with no blur, and only the network knows better.
 _EVIDENCE, _MOST_EVIDENCE = 15.0, 0.6
@@ -92,29 +89,18 @@ def _winner(levels: list[Level]) -> Tensor:
         return best.kernel
     small = zoomed(best.kernel, course[0].scale / course[-1].scale)
     flat = flattened(small)
-    others = _raced(course, [oval(small), flat, flat.flip(-2, -1)], best.kernel)
-    return _best(course[-1], [best, *others]).kernel
+    return _best(course[-1], [best, *_raced(course, [oval(small), flat, flat.flip(-2, -1)])]).kernel
 
 
-def _raced(course: list[Level], starts: list[Tensor], *known: Tensor) -> list[_Rival]:
-    """Those that end apart from each other, and from the kernels known on the last level."""
+def _raced(course: list[Level], starts: list[Tensor]) -> list[_Rival]:
+    kernels = in_one_window(starts)
     for level, count in zip(course, _RACE_STEPS, strict=False):
-        step, rivals = level.advanced(in_one_window(starts), count), []
-        seen = [zoomed(kernel, level.scale / course[-1].scale) for kernel in known]
-        for index in step.regret.argsort().tolist():
-            kernel = step.kernel[index : index + 1]
-            if all(likeness(kernel, other) < _MET for other in seen):
-                seen.append(kernel)
-                rivals.append(_Rival(kernel, float(step.regret[index])))
-        starts = [zoomed(rival.kernel, 1 / RATIO) for rival in rivals]
-        if not starts:
-            break
-    return rivals
+        step = level.advanced(kernels, count)
+        kernels = zoomed(step.kernel, 1 / RATIO)
+    return list(map(_Rival, step.kernel.split(1), step.regret.tolist()))
 
 
 def _best(level: Level, rivals: list[_Rival]) -> _Rival:
-    if len(rivals) == 1:
-        return rivals[0]
     values = level.improbabilities([rival.kernel for rival in rivals]).sum(1).tolist()
     scores = [
         rival.regret
