@@ -69,3 +69,10 @@ def test_the_trails_of_lamps_are_not_taken_for_sharp_detail(size, seed, lamp):
         sharp[i : i + 3, j : j + 3] = lamp
     y, seen = exposed(shaken(sharp, shake(size, seed))), sharp.clamp_max(1)
     assert psnr(by_estimate(y, shake(size, seed)), seen) > psnr(y, seen) + 8
+
+
+@pytest.mark.parametrize("kernel", [kernels.disk(5), shake(21, 1)], ids=["defocus", "shake"])
+def test_blown_out_areas_do_not_excuse_a_wrong_estimate_as_lamps_do(kernel):
+    y = (1.5 * astronaut(192)).clamp_max(1)
+    with pytest.warns(UserWarning, match="estimated blur does not explain"):
+        close(deblur(y, as_estimate(kernel[None, None]), method="tv"), y, 1e-6)

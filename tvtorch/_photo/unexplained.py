@@ -18,6 +18,7 @@ from tvtorch._operators.filters import box_mean, dilated
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.pyramid import grey
+from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import divide, like
 
@@ -108,6 +109,10 @@ def _excess(shot: Shot, field: KernelField) -> tuple[Tensor, Tensor]:
 
 
 def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
+    rest = without_blown_areas(shot) if shot.blind else None
+    if rest is not None and rest.valid is not None:
+        # A wrong estimate piles up light there, which would excuse its errors all round them.
+        light = light * rest.valid
     light, half = light / shot.curve.decode(shot.ceiling), [side // 2 for side in field.taps]
     trails = dilated(like(light > _LAMP, light), half)
     ghosts = dilated(like(light > _GLARING, light), list(field.taps))
