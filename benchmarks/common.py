@@ -32,6 +32,12 @@ def grey(path: Path) -> Tensor:
     return torch.tensor(np.asarray(Image.open(path).convert("L")) / 255).float()
 
 
+def photographs_in(folder: Path) -> list[Tensor]:
+    """As ``(3, H, W)`` bytes, in the order of their names."""
+    files = (Image.open(path).convert("RGB") for path in sorted(folder.iterdir()))
+    return [torch.from_numpy(np.array(file)).permute(2, 0, 1) for file in files]
+
+
 def camera() -> Tensor:
     """A 512 × 512 photograph that scikit-image ships, in the public domain."""
     from skimage import data

@@ -10,9 +10,8 @@ from collections import defaultdict
 from pathlib import Path
 from statistics import mean
 
-import numpy as np
 import torch
-from PIL import Image
+from common import photographs_in
 
 from tvtorch._layers import storage
 from tvtorch._photo.blind.network import KernelNet
@@ -23,10 +22,7 @@ def work(worker: int, network: KernelNet, options: argparse.Namespace) -> None:
     """The first worker reports and saves."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    images = [
-        torch.from_numpy(np.array(Image.open(path).convert("RGB"))).permute(2, 0, 1)
-        for path in sorted(options.folder.iterdir())
-    ]
+    images = photographs_in(options.folder)
     output, seed = None if worker else options.output, options.seed * options.workers + worker
     steps = train(network, images, output, options.steps, options.rate, seed)
     history, start = defaultdict(list), time.perf_counter()

@@ -1,10 +1,4 @@
-"""The parts of a shot that its blur does not explain, such as a subject that is sharp already.
-
-Two models compete at each pixel: a restored scene under the blur, and the shot itself under none.
-The cost of each is twice its negative log-likelihood, if the scene's gradients are Gaussian with
-the variance of those round them. A sharp part has detail that the blur would have erased, so the
-first model needs a large residual or wild gradients there, and loses.
-"""
+"""The parts of a shot that its blur does not explain, such as a subject that is sharp already."""
 
 from typing import NamedTuple
 
@@ -15,23 +9,21 @@ from torch import Tensor
 from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean, dilated
-from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
-from tvtorch._photo.linear_light import solve_light
+from tvtorch._photo.judge import CELL, JudgeNet, clues_of
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
+from tvtorch._photo.trial import Trial, tried
+from tvtorch._photo.weights import packaged
 from tvtorch._tensors import divide, like
 
-# The iterations in each of three rounds. A blur that varies converges more slowly.
-_ITERATIONS, _ITERATIONS_IF_VARYING, _TILE = 15, 30, 1024
-# A slightly wrong kernel leaves these shares of the shot's own fine and coarse detail, as powers.
-_FINE_ERROR, _COARSE_ERROR = 0.03, 0.1
+_TILE = 1024
 # The most that one pixel counts for, and how many pixels far the costs are averaged, twice over.
 _MOST_COST, _REACH = 4.0, 7
 # The excess costs between which a pixel passes from restored to kept. True kernels stay below.
 _RESTORED, _KEPT = 0.25, 0.55
-# So many quantiles stand for all frequencies.
-_QUANTILES = 6
+# The same for the log odds that the network gives.
+_EVEN, _SPOILT = 0.0, 1.5
 # The most that one pixel's vote counts for, and the votes that a blur has to win by, over the root
 # of their number. An estimate was fitted to these very pixels, so a few of them prove little.
 _MOST_VOTE, _MARGIN = 10.0, 15.0
@@ -65,19 +57,26 @@ def judged(shot: Shot, field: KernelField) -> Verdict:
         grey(shot),
         field._replace(kernels=field.kernels.mean(1, keepdim=True), exact=None),
     )
-    shape = (len(shot.image), 2, *shot.image.shape[-2:])
+    shape = (len(shot.image), 3, *shot.image.shape[-2:])
     parts = tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True)
 
     def maps(tile: Tile) -> Tensor:
         part, own = shot.cut(tile), field.cut(tile)
-        cost, light = _excess(part, own)
-        lamps = _near_lamps(part, light, own)
+        trial = tried(part, own)
+        cost, lamps = trial.cost, _near_lamps(part, trial.light.frame.crop(trial.light.x), own)
         votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
-        return torch.cat([_local_mean(cost * (1 - lamps) * ~part.clipped, own), votes], 1)
+        excess = _local_mean(cost * (1 - lamps) * ~part.clipped, own)
+        odds = _odds_of_harm(part, own, trial) if shot.blind else torch.full_like(cost, _EVEN)
+        return torch.cat([excess, odds, votes], 1)
 
-    excess, votes = blended(parts, maps).split(1, 1)
+    excess, odds, votes = blended(parts, maps).split(1, 1)
+    return Verdict(_kept(excess, odds), votes)
+
+
+def _kept(excess: Tensor, odds: Tensor) -> Tensor:
     kept = ((excess - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1)
-    return Verdict(box_mean(dilated(kept, [_REACH + 3] * 2), 3), votes)
+    spoilt = ((odds - _EVEN) / (_SPOILT - _EVEN)).clamp(0, 1)
+    return box_mean(dilated(kept, [_REACH + 3] * 2).maximum(spoilt), 3)
 
 
 def fine_detail(shot: Shot) -> Tensor:
@@ -86,26 +85,10 @@ def fine_detail(shot: Shot) -> Tensor:
     return (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
 
 
-def _excess(shot: Shot, field: KernelField) -> tuple[Tensor, Tensor]:
-    """The blur's cost at each pixel, less that of no blur, and the restored light."""
-    rounds = (_ITERATIONS_IF_VARYING if field.varies else _ITERATIONS,) * 3
-    light, y = solve_light(shot, field, rounds), shot.values() / shot.noise
-    x, blurred = (
-        shot.curve.encode(light.frame.crop(v).clamp(0, 1)) / shot.noise
-        for v in (light.x, light.blurred)
-    )
-    coarse, slopes = box_mean(y - blurred, 1), _squared_slopes(y)
-    fine = box_mean((y - box_mean(y, 1)).square(), 2)
-    cost = (y - blurred - coarse).square() / (1 + _FINE_ERROR * fine)
-    cost += coarse.square() / (1 + _COARSE_ERROR * slopes)
-
-    shape = tuple(fast_length(side + 32) for side in field.taps)
-    spectrum = 1 / laplacian(y, shape, (1, 1)).flatten()[1:]
-    passed = power(transfer(field.samples(), shape)).flatten(-2)[..., 1:] * spectrum
-    cost += _determinant(_squared_slopes(x), passed.flatten(1)) - _determinant(
-        slopes, spectrum[None]
-    )
-    return cost if shot.valid is None else cost * shot.valid, light.frame.crop(light.x)
+def _odds_of_harm(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
+    odds = box_mean(packaged(JudgeNet, trial.x)(clues_of(shot, field, trial)), 1)
+    height, width = trial.x.shape[-2:]
+    return F.interpolate(odds, scale_factor=CELL, mode="bilinear")[..., :height, :width]
 
 
 def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
@@ -125,18 +108,6 @@ def _local_mean(cost: Tensor, field: KernelField) -> Tensor:
     widths = [rim[1], rim[1], rim[0], rim[0]]
     cost = F.pad(F.pad(cost.clamp_max(_MOST_COST), [-n for n in widths]), widths)
     return box_mean(box_mean(cost, _REACH), _REACH)
-
-
-def _determinant(variances: Tensor, spectra: Tensor) -> Tensor:
-    """The mean of ``log(1 + variance · spectrum)`` over each image's frequencies."""
-    step = spectra.shape[1] // _QUANTILES
-    quantiles = spectra.sort().values[:, step // 2 :: step][:, :_QUANTILES, None, None]
-    return (variances * quantiles).log1p_().mean(1, keepdim=True)
-
-
-def _squared_slopes(x: Tensor) -> Tensor:
-    across, down = x.diff(dim=-1).square(), x.diff(dim=-2).square()
-    return box_mean(F.pad(across, (0, 1)) + F.pad(down, (0, 0, 0, 1)), 1)
 
 
 def _sums(values: Tensor) -> Tensor:

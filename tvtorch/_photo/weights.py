@@ -11,7 +11,11 @@ from torch import Tensor
 from tvtorch._layers import storage
 from tvtorch._tensors import working_dtype
 
-_FILES = {"DeconvNet": "_net/camera.safetensors", "KernelNet": "_photo/blind/kernel.safetensors"}
+_FILES = {
+    "DeconvNet": "_net/camera.safetensors",
+    "JudgeNet": "_photo/judge.safetensors",
+    "KernelNet": "_photo/blind/kernel.safetensors",
+}
 
 Network = TypeVar("Network", bound=storage.Storable)
 

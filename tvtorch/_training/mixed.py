@@ -1,0 +1,170 @@
+"""Generated shots that one blur may not explain, each with a kernel that a search might end at."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tvtorch import kernels
+from tvtorch._operators.field import KernelField
+from tvtorch._photo import camera
+from tvtorch._photo.blind.level import Level
+from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
+from tvtorch._photo.pyramid import grey
+from tvtorch._photo.shot import Shot, measured
+from tvtorch._photo.tone import LINEAR, SRGB, to_linear
+from tvtorch._training.blurs import (
+    drifting_blur,
+    mismeasured,
+    periodic_blur,
+    random_kernel,
+    random_tremor,
+    through_lens,
+)
+from tvtorch._training.sampler import Sampler
+from tvtorch._training.scenes import random_print, random_scene
+
+SIDE, _WIDEST = 160, 45
+_CROP = SIDE + _WIDEST + 5
+_SEEN: Any = (None, ..., *[slice((_CROP - SIDE) // 2, (_CROP + SIDE) // 2)] * 2)
+
+
+class Mixed(NamedTuple):
+    shot: Shot
+    field: KernelField
+    sharp: Tensor  # The values that a steady camera would have given.
+    kernel: Tensor  # The background's.
+    foreign: Tensor  # From 0 to 1: where the shot does not have the blur that was sought.
+
+
+def random_mixed(images: Sequence[Tensor], sampler: Sampler) -> Mixed:
+    """A shot with a subject that is not blurred as the rest is, one without, or a sharp one."""
+    kind = sampler.uniform(0, 1)
+    shallow, layered, steady = kind < 0.25, kind < 0.4, kind > 0.9
+    light, (kernel, shaken) = _scene(images, sampler), _blur(shallow, sampler)
+    if shaken and sampler.chance(0.5):
+        light = through_lens(light, sampler)
+    light, true = _lit(light, sampler), torch.ones(1, 1) if steady else kernel
+    blurred, foreign = _blurred(light, true, shaken, sampler), torch.zeros(1, _CROP, _CROP)
+    if layered:
+        light, blurred, foreign = _with_subject(light, blurred, kernel, images, sampler)
+    shot, sharp = _photographed(light, blurred, sampler)
+
+    # A search can end between two blurs, or take the scene's own softness for more blur.
+    zoom = sampler.uniform(0.25, 1) if (shallow or steady) and sampler.chance(0.55) else 1.0
+    if zoom == 1 and max(kernel.shape) < _WIDEST / 2 and sampler.chance(0.15):
+        zoom = sampler.uniform(1.4, 2.5)
+    field = _estimate(shot, zoomed(kernel[None, None], zoom)[0, 0], sampler)
+    foreign = torch.ones_like(sharp) if steady or zoom > 1 else foreign[_SEEN]
+    return Mixed(shot, field, sharp, true[None, None], foreign)
+
+
+def _scene(images: Sequence[Tensor], sampler: Sampler) -> Tensor:
+    """Any crop, since a sky is judged too, or a tinted one of those that other networks train on."""
+    if sampler.chance(0.6):
+        image = images[sampler.integer(0, len(images) - 1)]
+        side = round(_CROP / (sampler.uniform(1, 2) if sampler.chance(0.25) else 1))
+        top, left = (sampler.integer(0, max(n - side, 0)) for n in image.shape[1:])
+        crop = image[None, :, top : top + side, left : left + side] / 255
+        return F.interpolate(crop, (_CROP, _CROP), mode="bicubic")[0].clamp(0, 1)
+    scene = random_print(_CROP, sampler) if sampler.chance(0.25) else None
+    scene = random_scene(images, _CROP, sampler) if scene is None else scene
+    return (scene * (0.1 * sampler.normal(3, 1, 1)).exp()).clamp(0, 1)
+
+
+def _blur(defocused: bool, sampler: Sampler) -> tuple[Tensor, bool]:
+    """A kernel about its centre of mass, and whether it may be a path."""
+    shaken = not defocused and sampler.chance(0.87)
+    taps = 2 * round(sampler.log_uniform(3.5, _WIDEST // 2 - 2)) + 1
+    if shaken and sampler.chance(0.6):
+        kernel = F.pad(random_tremor(taps, sampler), [1] * 4)
+        kernel = periodic_blur(kernel, kernels.gaussian(sampler.uniform(0.25, 0.55), 3))
+    elif shaken:
+        kernel = random_kernel(taps, sampler)
+    elif sampler.chance(0.6):
+        kernel = kernels.disk(sampler.log_uniform(1.8, 9))
+    else:
+        kernel = kernels.gaussian(sampler.log_uniform(1.1, 3.5))
+    return centred(kernel.clamp_min(0).float()[None, None], 2, _WIDEST)[0, 0], shaken
+
+
+def _lit(scene: Tensor, sampler: Sampler) -> Tensor:
+    """By day, at night among lamps, or overexposed."""
+    light = to_linear(scene)
+    if sampler.chance(0.2):
+        light = light * sampler.log_uniform(0.05, 0.7)
+        return camera.with_lamps(light, sampler.integer(2, 14), sampler.generator)
+    return light * (sampler.log_uniform(1, 4) if sampler.chance(0.2) else 1)
+
+
+def _blurred(light: Tensor, kernel: Tensor, shaken: bool, sampler: Sampler) -> Tensor:
+    """The tone curve may be bent, and a shake may drift across the frame."""
+    bend = sampler.uniform(0.55, 1.15) if sampler.chance(0.35) else 1.0
+    if len(kernel) > 8 and shaken and sampler.chance(0.45):
+        blurred = drifting_blur(light**bend, kernel, sampler)
+    else:
+        blurred = periodic_blur(light**bend, kernel)
+    return blurred.clamp_min(0) ** (1 / bend)
+
+
+def _with_subject(
+    light: Tensor, blurred: Tensor, kernel: Tensor, images: Sequence[Tensor], sampler: Sampler
+) -> tuple[Tensor, Tensor, Tensor]:
+    """It is sharp, less blurred than the rest, or in motion. Its outline is crisp or gradual."""
+    field = sampler.field(_CROP, sampler.integer(3, 8))
+    field = field - field[::4, ::4].quantile(sampler.uniform(0.4, 0.95))
+    mask = torch.sigmoid(sampler.log_uniform(5, 100) * field)
+    subject = light if sampler.chance(0.35) else _lit(_scene(images, sampler), sampler)
+    if sampler.chance(0.3):
+        subject = periodic_blur(subject, kernels.gaussian(sampler.uniform(0.4, 1.0)))
+    light = light.lerp(subject, mask)
+    if sampler.chance(0.75):
+        return light, blurred.lerp(subject, mask), mask[None]
+    if sampler.chance(0.4):
+        own = zoomed(kernel[None, None], sampler.uniform(0.15, 0.6))[0, 0]
+    else:
+        own = kernels.motion(sampler.uniform(4, 30), sampler.uniform(0, 180))
+    cover = periodic_blur(mask[None], own)
+    return light, blurred * (1 - cover) + periodic_blur(mask * subject, own), cover
+
+
+def _photographed(light: Tensor, blurred: Tensor, sampler: Sampler) -> tuple[Shot, Tensor]:
+    """In grey: the shot, and the values that a steady camera would have given."""
+    curve = LINEAR if sampler.chance(0.15) else SRGB
+    if sampler.chance(0.2):
+        light, blurred = light[1:2], blurred[1:2]
+    if curve is SRGB:
+        values = camera.exposed(blurred, sampler.log_uniform(1500, 100_000), sampler.generator)
+    else:
+        values = blurred + sampler.log_uniform(0.001, 0.012) * sampler.normal(*blurred.shape)
+    values, sharp = _processed(torch.stack([values, curve.encode(light.clamp(0, 1))]), sampler)
+    values = camera.compressed(values, sampler.integer(65, 98) if sampler.chance(0.75) else None)
+    shot = measured(values[_SEEN], curve)
+    return grey(shot), grey(shot._replace(image=sharp[_SEEN])).image
+
+
+def _processed(values: Tensor, sampler: Sampler) -> Tensor:
+    """A camera may smooth the noise away, and sharpen what is left."""
+    if sampler.chance(0.2):
+        smooth = periodic_blur(values, kernels.gaussian(sampler.uniform(0.6, 1.5)))
+        values = smooth + F.softshrink(values - smooth, sampler.log_uniform(0.002, 0.015))
+    if sampler.chance(0.3):
+        smooth = periodic_blur(values, kernels.gaussian(sampler.uniform(0.7, 2)))
+        values = values + sampler.uniform(0.2, 1.2) * (values - smooth)
+    return values.clamp(0, 1)
+
+
+def _estimate(shot: Shot, start: Tensor, sampler: Sampler) -> KernelField:
+    """The estimator's steps fit a kernel to the shot. A grid takes the other solve."""
+    down, across = ((max(start.shape) - side) // 2 + 2 for side in start.shape)
+    start = mismeasured(F.pad(start, [across, across, down, down]), sampler.uniform(0, 2), sampler)
+    kernel = normalized(start.clamp_min(0))[None, None]
+    if steps := sampler.integer(0, 2):
+        kernel = Level(shot, 1, _WIDEST).advanced(kernel, steps).kernel
+    kernel = centred(kernel, 1, _WIDEST)
+    if sampler.chance(0.8):
+        return KernelField.uniform(kernel)
+    cells = in_one_window([zoomed(kernel, sampler.uniform(0.9, 1.1)) for _ in range(4)])
+    return KernelField.on_cells(cells.view(1, 1, 2, 2, *cells.shape[2:]), (SIDE, SIDE))
