@@ -143,7 +143,6 @@ def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expecte
 
     monkeypatch.setattr(estimate, "search", searched)
     monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
-    monkeypatch.setattr(estimate, "gain_of_subject", lambda *_: 0)
     kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
     for axis in (-2, -1):
         close(kernel.sum(axis).max(), expected.sum(axis).max(), 1e-3)

@@ -94,7 +94,6 @@ def test_a_doubtful_kernel_serves_only_if_the_patches_expect_a_gain(
     monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], regret, 0.3))
     monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
     monkeypatch.setattr(estimate, "search_turn", lambda *_: Turn(None, 1.2, by_patches, 0))
-    monkeypatch.setattr(estimate, "gain_of_subject", lambda *_: 0)
     (found,) = estimate.estimates(as_shot(astronaut(200)[1]), None, turns=True)
     assert (found.kernel.numel() > 1) == serves
 

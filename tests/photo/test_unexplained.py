@@ -8,11 +8,7 @@ from torchvision.transforms.functional import pil_to_tensor
 
 import tvtorch
 from tvtorch import deblur, kernels
-from tvtorch._photo.blind import estimate
-from tvtorch._photo.blind.estimate import Found, as_estimate
-from tvtorch._photo.blind.sharpness import gain_of_subject
-from tvtorch._photo.shot import measured
-from tvtorch._photo.tone import LINEAR
+from tvtorch._photo.blind.estimate import as_estimate
 
 
 def test_a_sharp_subject_stays_while_the_rest_is_restored():
@@ -43,41 +39,6 @@ def exposed(light):
 
 def by_estimate(y, kernel):
     return deblur(y, as_estimate(kernel[None, None]), encoding="linear", method="tv")
-
-
-def with_subject(kernel):
-    """A blurred scene, with a sharp subject in its lower left quarter."""
-    light = shaken(0.7 * astronaut(192)[1], kernel)
-    light[110:180, 15:85] = 0.7 * camera(256)[40:110, 90:160]
-    return exposed(light)
-
-
-@pytest.mark.parametrize(
-    ("subject", "regret", "gain", "dropped"),
-    [
-        (True, 0.7, 0.5, True),
-        (True, 0.7, 0.9, False),
-        (True, 0.3, 0.5, False),
-        (False, 0.7, 0.5, False),
-    ],
-    ids=["spoilt", "outweighed", "not in doubt", "no subject"],
-)
-def test_a_doubtful_estimate_is_dropped_if_it_would_spoil_the_subject(
-    subject, regret, gain, dropped, monkeypatch, recwarn
-):
-    kernel = shake(11)
-    y = with_subject(kernel) if subject else exposed(shaken(0.7 * astronaut(192)[1], kernel))
-    monkeypatch.setattr(estimate, "search", lambda *_: Found(kernel[None, None], regret, gain))
-    assert (tvtorch.estimate_kernel(y, encoding="linear").numel() == 1) == dropped
-    assert any("would spoil" in str(warning.message) for warning in recwarn) == dropped
-
-
-def test_a_subject_is_judged_under_the_kernel_of_its_own_cell():
-    grid = shake(11).repeat(2, 2, 1, 1)
-    shot = measured(with_subject(shake(11))[None, None], LINEAR)
-    grid[1, 0] = torch.nn.functional.pad(torch.ones(1, 1), [5] * 4)
-    assert gain_of_subject(shot, grid, 121) > -0.3
-    assert gain_of_subject(shot, grid.transpose(0, 1), 121) < -1
 
 
 @pytest.mark.parametrize("ink", [0.9, 1.0], ids=["grey", "clipped"])

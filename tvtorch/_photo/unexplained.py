@@ -22,8 +22,8 @@ _TILE = 1024
 _MOST_COST, _REACH = 4.0, 7
 # The excess costs between which a pixel passes from restored to kept. True kernels stay below.
 _RESTORED, _KEPT = 0.25, 0.55
-# The same for the log odds that the network gives.
-_EVEN, _SPOILT = 0.0, 1.5
+# The same for the network's log odds of harm, and how many pixels round such a place stay too.
+_HARMLESS, _HARMFUL, _AROUND = 0.5, 2.0, 4
 # The most that one pixel's vote counts for, and the votes that a blur has to win by, over the root
 # of their number. An estimate was fitted to these very pixels, so a few of them prove little.
 _MOST_VOTE, _MARGIN = 10.0, 15.0
@@ -57,7 +57,7 @@ def judged(shot: Shot, field: KernelField) -> Verdict:
         grey(shot),
         field._replace(kernels=field.kernels.mean(1, keepdim=True), exact=None),
     )
-    shape = (len(shot.image), 3, *shot.image.shape[-2:])
+    shape = (len(shot.image), 2, *shot.image.shape[-2:])
     parts = tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True)
 
     def maps(tile: Tile) -> Tensor:
@@ -65,18 +65,12 @@ def judged(shot: Shot, field: KernelField) -> Verdict:
         trial = tried(part, own)
         cost, lamps = trial.cost, _near_lamps(part, trial.light.frame.crop(trial.light.x), own)
         votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
-        excess = _local_mean(cost * (1 - lamps) * ~part.clipped, own)
-        odds = _odds_of_harm(part, own, trial) if shot.blind else torch.full_like(cost, _EVEN)
-        return torch.cat([excess, odds, votes], 1)
+        if shot.blind:
+            return torch.cat([_spoilt(part, own, trial), votes], 1)
+        return torch.cat([_costly(cost * (1 - lamps) * ~part.clipped, own), votes], 1)
 
-    excess, odds, votes = blended(parts, maps).split(1, 1)
-    return Verdict(_kept(excess, odds), votes)
-
-
-def _kept(excess: Tensor, odds: Tensor) -> Tensor:
-    kept = ((excess - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1)
-    spoilt = ((odds - _EVEN) / (_SPOILT - _EVEN)).clamp(0, 1)
-    return box_mean(dilated(kept, [_REACH + 3] * 2).maximum(spoilt), 3)
+    kept, votes = blended(parts, maps).split(1, 1)
+    return Verdict(box_mean(kept, 3), votes)
 
 
 def fine_detail(shot: Shot) -> Tensor:
@@ -85,10 +79,22 @@ def fine_detail(shot: Shot) -> Tensor:
     return (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
 
 
-def _odds_of_harm(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
+def _spoilt(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
+    """An estimate was fitted to the shot, so even a wrong one leaves little unexplained."""
     odds = box_mean(packaged(JudgeNet, trial.x)(clues_of(shot, field, trial)), 1)
     height, width = trial.x.shape[-2:]
-    return F.interpolate(odds, scale_factor=CELL, mode="bilinear")[..., :height, :width]
+    odds = F.interpolate(odds, scale_factor=CELL, mode="bilinear")[..., :height, :width]
+    return dilated(((odds - _HARMLESS) / (_HARMFUL - _HARMLESS)).clamp(0, 1), [_AROUND] * 2)
+
+
+def _costly(cost: Tensor, field: KernelField) -> Tensor:
+    """A blur that is given is trusted unless no blur explains a region better."""
+    # The rim rests on a margin that so short a solve has not filled in.
+    rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, cost.shape[-2:], strict=True)]
+    widths = [rim[1], rim[1], rim[0], rim[0]]
+    cost = F.pad(F.pad(cost.clamp_max(_MOST_COST), [-n for n in widths]), widths)
+    excess = box_mean(box_mean(cost, _REACH), _REACH)
+    return dilated(((excess - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1), [_REACH + 3] * 2)
 
 
 def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
@@ -100,14 +106,6 @@ def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
     trails = dilated(like(light > _LAMP, light), half)
     ghosts = dilated(like(light > _GLARING, light), list(field.taps))
     return trails.maximum(ghosts * dilated(like(shot.clipped, light), half))
-
-
-def _local_mean(cost: Tensor, field: KernelField) -> Tensor:
-    # The rim rests on a margin that so short a solve has not filled in.
-    rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, cost.shape[-2:], strict=True)]
-    widths = [rim[1], rim[1], rim[0], rim[0]]
-    cost = F.pad(F.pad(cost.clamp_max(_MOST_COST), [-n for n in widths]), widths)
-    return box_mean(box_mean(cost, _REACH), _REACH)
 
 
 def _sums(values: Tensor) -> Tensor:

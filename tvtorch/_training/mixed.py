@@ -62,7 +62,7 @@ def random_mixed(images: Sequence[Tensor], sampler: Sampler) -> Mixed:
 
 
 def _scene(images: Sequence[Tensor], sampler: Sampler) -> Tensor:
-    """Any crop, since a sky is judged too, or a tinted one of those that other networks train on."""
+    """Any crop, since a sky is judged too, or one of the bold grey scenes, with a tint."""
     if sampler.chance(0.6):
         image = images[sampler.integer(0, len(images) - 1)]
         side = round(_CROP / (sampler.uniform(1, 2) if sampler.chance(0.25) else 1))

@@ -10,13 +10,7 @@ from torch import Tensor
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.blind.path import Places, grid_of
 from tvtorch._photo.blind.search import WIDEST, Found, search
-from tvtorch._photo.blind.sharpness import (
-    gain_of_subject,
-    has_sharp_detail,
-    has_sharp_subject,
-    is_haze,
-    stays_sharp,
-)
+from tvtorch._photo.blind.sharpness import has_sharp_detail, has_sharp_subject, is_haze, stays_sharp
 from tvtorch._photo.blind.support import centred, covariance, likeness
 from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
@@ -43,9 +37,6 @@ _LEAST_OF_REST, _PLAIN_OF_REST = 0.5, 0.7
 _DOUBTFUL = 0.55
 # The most that a sharp photograph is thought to gain.
 _SHARP_GAIN = 0.3
-# The gain of a subject that is spoilt. A frame that gains plainly is restored even so, since such
-# a subject is then a date stamp or the like, which stays as it was.
-_SPOILT, _DESPITE_SUBJECT = -0.7, 0.6
 # The variance of a blur that a photograph may have and still count as sharp.
 _USUAL_SOFTNESS = 0.45
 # Clipped lamps fit no kernel well, so the network doubts even the right one. If both curves give
@@ -131,8 +122,6 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
         return unblurred(shot, 0, "looks sharp already")
     if confidence < SURE:
         return unblurred(shot, confidence, "has no blur that could be found with confidence")
-    if not least and _spoils_subject(shot, found, kernel if grid is None else grid, widest):
-        return unblurred(shot, 0, "has a subject that its estimated blur would spoil")
     return Estimate(kernel, confidence, grid)
 
 
@@ -165,12 +154,6 @@ def _turn(searches: list[tuple[Shot, Found]], widest: int) -> Turn:
 def _serves(turn: Turn) -> bool:
     """Where no blur suits all patches, as in a pan after a car, a path leads by bending to them."""
     return turn.lead > _LEAST_LEAD and turn.gain > _LEAST_GAIN
-
-
-def _spoils_subject(shot: Shot, found: Found, kernels: Tensor, widest: int) -> bool:
-    """A blur between that of a subject and that of its background suits neither of them."""
-    doubtful = found.regret > _DOUBTFUL and found.gain < _DESPITE_SUBJECT
-    return doubtful and gain_of_subject(shot, kernels, widest) < _SPOILT
 
 
 def _replaces(other: Found, found: Found) -> bool:

@@ -1,6 +1,5 @@
 """Whether a shot, or its subject, is sharp already."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -8,7 +7,7 @@ from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.patches import patches_of
 from tvtorch._photo.blind.support import covariance
 from tvtorch._photo.pyramid import RATIO, reduced
-from tvtorch._photo.regions import Window, cropped, telling_regions
+from tvtorch._photo.regions import cropped, telling_regions
 from tvtorch._photo.shot import Shot, stacked
 from tvtorch._photo.unexplained import fine_detail
 from tvtorch._tensors import like
@@ -17,8 +16,6 @@ _PIXELS = 70_000
 # A subject is found in blocks of this side, and fills at most this share of them. So many are
 # tested, and a sharp one keeps this much of its kernel in one pixel.
 _BLOCK, _SUBJECT, _MOST_BLOCKS, _SHARP_PEAK = 24, 0.1, 16, 0.6
-# A blur is judged round so many blocks, in squares of at least this side.
-_JUDGED_BLOCKS, _JUDGED_SIDE = 4, 64
 # A patch's side, and the mean peak of sharp patches' kernels. Shaken ones have about 0.15.
 _PATCH, _MEAN_PEAK = 80, 0.42
 # The area of a shake's kernel is at most so many times its deviation.
@@ -38,29 +35,20 @@ def stays_sharp(shot: Shot) -> bool:
 
 def has_sharp_subject(shot: Shot) -> bool:
     """Whether most of the finest detail lies in a few blocks, where the steps keep one pixel."""
-    detail = _detail_of_blocks(shot)
-    ranked = detail.flatten().sort(descending=True).values
+    detail = F.avg_pool2d(_detail_without_lamps(shot), _BLOCK, ceil_mode=True)[0, 0]
+    ranked, order = detail.flatten().sort(descending=True)
     count = int((ranked.cumsum(0) < 0.5 * ranked.sum()).sum()) + 1
     if count > _SUBJECT * len(ranked) or min(shot.image.shape[-2:]) < 2 * _BLOCK:
         return False
-    windows = _round_finest(shot, detail, min(count, _MOST_BLOCKS), 2 * _BLOCK)
-    regions = stacked([cropped(shot, window) for window in windows])
-    step = Level(regions, 1, 13).advanced(shot.image.new_ones(1, 1, 1, 1), 3)
+    regions = []
+    for index in order[:count][:_MOST_BLOCKS].tolist():
+        places = zip(divmod(index, detail.shape[1]), shot.image.shape[-2:], strict=True)
+        top, left = (min(max(_BLOCK * i - _BLOCK // 2, 0), n - 2 * _BLOCK) for i, n in places)
+        regions.append(
+            cropped(shot, (range(top, top + 2 * _BLOCK), range(left, left + 2 * _BLOCK)))
+        )
+    step = Level(stacked(regions), 1, 13).advanced(shot.image.new_ones(1, 1, 1, 1), 3)
     return bool(step.kernel.max() > _SHARP_PEAK)
-
-
-def gain_of_subject(shot: Shot, kernels: Tensor, widest: int) -> float:
-    """What the network expects of a grid of kernels where the shot has its finest detail."""
-    sides = shot.image.shape[-2:]
-    side = min(max(_JUDGED_SIDE, 2 * max(kernels.shape[-2:])), *sides)
-    windows = _round_finest(shot, _detail_of_blocks(shot), _JUDGED_BLOCKS, side)
-    regions = stacked([cropped(shot, window) for window in windows])
-    if kernels.shape[:2] != (1, 1):
-        middles = torch.tensor([[span.start + side // 2 for span in w] for w in windows])
-        rows, columns = (middles * torch.tensor(kernels.shape[:2]) // torch.tensor(sides)).T
-        kernels = kernels[rows, columns, None]
-    step = Level(regions, 1, widest).advanced(kernels, 1)
-    return float((step.idle_regret - step.regret).mean())
 
 
 def has_sharp_detail(shot: Shot, widest: int) -> bool:
@@ -75,20 +63,6 @@ def is_haze(kernel: Tensor) -> bool:
     """Whether it is too thick for a path, as the kernel of a soft background is."""
     area = float((-kernel.xlogy(kernel).sum()).exp())
     return area > _THICKEST * float(covariance(kernel).trace().sqrt())
-
-
-def _detail_of_blocks(shot: Shot) -> Tensor:
-    return F.avg_pool2d(_detail_without_lamps(shot), _BLOCK, ceil_mode=True)[0, 0]
-
-
-def _round_finest(shot: Shot, detail: Tensor, count: int, side: int) -> list[Window]:
-    """Squares of this side, round the blocks that have the most detail."""
-    windows = []
-    for index in detail.flatten().argsort(descending=True)[:count].tolist():
-        places = zip(divmod(index, detail.shape[1]), shot.image.shape[-2:], strict=True)
-        top, left = (min(max(_BLOCK * i + (_BLOCK - side) // 2, 0), n - side) for i, n in places)
-        windows.append((range(top, top + side), range(left, left + side)))
-    return windows
 
 
 def _detail_without_lamps(shot: Shot) -> Tensor:
