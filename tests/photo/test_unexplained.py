@@ -1,5 +1,8 @@
 """Scenes that no one blur explains."""
 
+import warnings
+
+import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
@@ -9,6 +12,9 @@ from torchvision.transforms.functional import pil_to_tensor
 import tvtorch
 from tvtorch import deblur, kernels
 from tvtorch._photo.blind.estimate import as_estimate
+from tvtorch._photo.judge import JudgeNet
+from tvtorch._photo.weights import packaged
+from tvtorch._training import judge as training
 
 
 def test_a_sharp_subject_stays_while_the_rest_is_restored():
@@ -39,6 +45,51 @@ def exposed(light):
 
 def by_estimate(y, kernel):
     return deblur(y, as_estimate(kernel[None, None]), encoding="linear", method="tv")
+
+
+@pytest.mark.parametrize("kernel", [kernels.disk(3), shake(13)], ids=["defocus", "shake"])
+@pytest.mark.parametrize(
+    ("own", "contrast"),
+    [(kernels.gaussian(0.7), 0.7), (kernels.gaussian(0.6), 0.3), (kernels.motion(17, 20), 0.7)],
+    ids=["soft", "soft and faint", "moving"],
+)
+def test_a_subject_with_a_blur_of_its_own_stays_under_an_estimate(kernel, own, contrast):
+    sharp, inside = 0.7 * astronaut(192)[1], (slice(115, 175), slice(20, 80))
+    light = shaken(sharp, kernel)
+    light[110:180, 15:85] = 0.35 + contrast * (shaken(camera(256), own)[40:110, 90:160] - 0.5)
+    y = exposed(light)
+    x = by_estimate(y, kernel)
+    assert psnr(x[inside], y[inside]) > 45
+    assert psnr(x[:95], sharp[:95]) > psnr(y[:95], sharp[:95]) + 5
+
+
+def test_masked_pixels_do_not_keep_their_neighbours_from_being_restored():
+    sharp = 0.8 * astronaut(160)[1]
+    y, dead = exposed(shaken(sharp, shake(13))), torch.rand(160, 160) < 0.03
+    masked = np.ma.array(y.masked_fill(dead, 9).numpy(), mask=dead.numpy())
+    whole = psnr(by_estimate(y, shake(13)), sharp)
+    assert psnr(torch.tensor(by_estimate(masked, shake(13))), sharp) > whole - 1
+
+
+@pytest.mark.parametrize("shape", [(9, 11), (37, 50)])
+def test_an_image_of_any_size_and_precision_is_judged(shape):
+    sharp = 0.8 * astronaut(64)[1, : shape[0], : shape[1]].double()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The photograph")
+        x = by_estimate(exposed(shaken(sharp, shake(5))), shake(5))
+    assert (x.shape, x.dtype) == (shape, torch.float64)
+    assert psnr(x, sharp) > 15
+
+
+def test_the_judge_learns_where_generated_shots_are_spoilt():
+    images = [(255 * astronaut(256)).byte()]
+    examples = [training.example(images, seed) for seed in range(8)]
+    assert all(part.isfinite().all() for example in examples for part in example)
+    network = JudgeNet(width=8)
+    first = training.loss_of(network, examples)
+    assert len(list(training.train(network, examples, 30, 0.1))) == 30
+    assert training.loss_of(network, examples) < 0.8 * first
+    assert training.loss_of(packaged(JudgeNet, first), examples) < 0.5 * first
 
 
 @pytest.mark.parametrize("ink", [0.9, 1.0], ids=["grey", "clipped"])

@@ -88,7 +88,7 @@ def _spoilt(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
 
 
 def _costly(cost: Tensor, field: KernelField) -> Tensor:
-    """A blur that is given is trusted unless no blur explains a region better."""
+    """For a blur that is given. The network would doubt a mild one, as the scene's softness."""
     # The rim rests on a margin that so short a solve has not filled in.
     rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, cost.shape[-2:], strict=True)]
     widths = [rim[1], rim[1], rim[0], rim[0]]
