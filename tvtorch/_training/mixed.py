@@ -42,8 +42,9 @@ class Mixed(NamedTuple):
 def random_mixed(images: Sequence[Tensor], sampler: Sampler) -> Mixed:
     """A shot with a subject that is not blurred as the rest is, one without, or a sharp one."""
     kind = sampler.uniform(0, 1)
-    shallow, layered, steady = kind < 0.25, kind < 0.4, kind > 0.9
-    light, (kernel, shaken) = _scene(images, sampler), _blur(shallow, sampler)
+    shallow, layered, mild, steady = kind < 0.25, kind < 0.4, 0.4 < kind < 0.58, kind > 0.9
+    light = _scene(images, sampler)
+    kernel, shaken = (_mild_blur(sampler), False) if mild else _blur(shallow, sampler)
     if shaken and sampler.chance(0.5):
         light = through_lens(light, sampler)
     light, true = _lit(light, sampler), torch.ones(1, 1) if steady else kernel
@@ -88,6 +89,17 @@ def _blur(defocused: bool, sampler: Sampler) -> tuple[Tensor, bool]:
     else:
         kernel = kernels.gaussian(sampler.log_uniform(1.1, 3.5))
     return centred(kernel.clamp_min(0).float()[None, None], 2, _WIDEST)[0, 0], shaken
+
+
+def _mild_blur(sampler: Sampler) -> Tensor:
+    """Without these, every small kernel would be a wrong one."""
+    if sampler.chance(0.3):
+        kernel = kernels.gaussian(sampler.uniform(0.8, 1.6))
+    elif sampler.chance(0.3):
+        kernel = kernels.motion(sampler.uniform(3, 8), sampler.uniform(0, 180))
+    else:
+        kernel = random_kernel(2 * sampler.integer(2, 4) + 1, sampler)
+    return centred(kernel.float()[None, None], 2, _WIDEST)[0, 0]
 
 
 def _lit(scene: Tensor, sampler: Sampler) -> Tensor:
