@@ -83,7 +83,7 @@ def test_an_image_of_any_size_and_precision_is_judged(shape):
 
 def test_the_judge_learns_where_generated_shots_are_spoilt():
     images = [(255 * astronaut(256)).byte()]
-    examples = [training.example(images, seed) for seed in range(8)]
+    examples = [training.example(images, seed, striped=seed > 5) for seed in range(8)]
     assert all(part.isfinite().all() for example in examples for part in example)
     network = JudgeNet(width=8)
     first = training.loss_of(network, examples)

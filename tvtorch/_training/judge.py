@@ -30,8 +30,8 @@ class Example(NamedTuple):
 
 
 @torch.no_grad()
-def example(images: Sequence[Tensor], seed: int) -> Example:
-    shot, field, sharp, kernel, foreign = random_mixed(images, Sampler(seed))
+def example(images: Sequence[Tensor], seed: int, striped: bool = False) -> Example:
+    shot, field, sharp, kernel, foreign = random_mixed(images, Sampler(seed), striped)
     shot = shot.under_estimate(field.varies)
     trial = tried(shot, field)
     moved = aligned(sharp, field.middle(), kernel)

@@ -1,5 +1,6 @@
 """Generated shots that one blur may not explain, each with a kernel that a search might end at."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -39,11 +40,12 @@ class Mixed(NamedTuple):
     foreign: Tensor  # From 0 to 1: where the shot does not have the blur that was sought.
 
 
-def random_mixed(images: Sequence[Tensor], sampler: Sampler) -> Mixed:
+def random_mixed(images: Sequence[Tensor], sampler: Sampler, striped: bool) -> Mixed:
     """A shot with a subject that is not blurred as the rest is, one without, or a sharp one."""
     kind = sampler.uniform(0, 1)
     shallow, layered, mild, steady = kind < 0.25, kind < 0.4, 0.4 < kind < 0.58, kind > 0.9
     light = _scene(images, sampler)
+    light = _with_stripes(light, sampler) if striped else light
     kernel, shaken = (_mild_blur(sampler), False) if mild else _blur(shallow, sampler)
     if shaken and sampler.chance(0.5):
         light = through_lens(light, sampler)
@@ -73,6 +75,17 @@ def _scene(images: Sequence[Tensor], sampler: Sampler) -> Tensor:
     scene = random_print(_CROP, sampler) if sampler.chance(0.25) else None
     scene = random_scene(images, _CROP, sampler) if scene is None else scene
     return (scene * (0.1 * sampler.normal(3, 1, 1)).exp()).clamp(0, 1)
+
+
+def _with_stripes(scene: Tensor, sampler: Sampler) -> Tensor:
+    """Wavy ones on a part of it, as on cloth. Restored, they look much like ringing."""
+    places, angle = torch.arange(_CROP), sampler.uniform(0, math.pi)
+    across = places[:, None] * math.cos(angle) + places * math.sin(angle)
+    across = across + sampler.log_uniform(1, 15) * sampler.field(_CROP, sampler.integer(3, 7))
+    wave = (2 * math.pi * across / sampler.log_uniform(4, 20)).sin() + sampler.uniform(-0.6, 0.6)
+    ink = torch.sigmoid(sampler.uniform(2, 8) * wave) * sampler.uniform(0.4, 1)
+    cloth = scene.lerp(torch.tensor(sampler.uniform(0.3, 0.9)), sampler.uniform(0, 1)) * (1 - ink)
+    return scene.lerp(cloth, torch.sigmoid(20 * sampler.field(_CROP, 3)))
 
 
 def _blur(defocused: bool, sampler: Sampler) -> tuple[Tensor, bool]:
