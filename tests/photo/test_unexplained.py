@@ -63,20 +63,22 @@ def test_a_subject_with_a_blur_of_its_own_stays_under_a_hazy_estimate(kernel, ow
     assert psnr(x[:95], sharp[:95]) > psnr(y[:95], sharp[:95]) + 5
 
 
-def test_masked_pixels_do_not_keep_their_neighbours_from_being_restored():
+@pytest.mark.parametrize("kernel", [shake(13), kernels.disk(3)], ids=["path", "haze"])
+def test_masked_pixels_do_not_keep_their_neighbours_from_being_restored(kernel):
     sharp = 0.8 * astronaut(160)[1]
-    y, dead = exposed(shaken(sharp, shake(13))), torch.rand(160, 160) < 0.03
+    y, dead = exposed(shaken(sharp, kernel)), torch.rand(160, 160) < 0.03
     masked = np.ma.array(y.masked_fill(dead, 9).numpy(), mask=dead.numpy())
-    whole = psnr(by_estimate(y, shake(13)), sharp)
-    assert psnr(torch.tensor(by_estimate(masked, shake(13))), sharp) > whole - 1
+    whole = psnr(by_estimate(y, kernel), sharp)
+    assert psnr(torch.tensor(by_estimate(masked, kernel)), sharp) > whole - 1
 
 
 @pytest.mark.parametrize("shape", [(9, 11), (37, 50)])
-def test_an_image_of_any_size_and_precision_is_judged(shape):
+@pytest.mark.parametrize("kernel", [shake(5), kernels.disk(3)], ids=["path", "haze"])
+def test_an_image_of_any_size_and_precision_is_judged(shape, kernel):
     sharp = 0.8 * astronaut(64)[1, : shape[0], : shape[1]].double()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The photograph")
-        x = by_estimate(exposed(shaken(sharp, shake(5))), shake(5))
+        x = by_estimate(exposed(shaken(sharp, kernel)), kernel)
     assert (x.shape, x.dtype) == (shape, torch.float64)
     assert psnr(x, sharp) > 15
 
