@@ -13,6 +13,9 @@ from references import camera
 from tvtorch import io
 from tvtorch._cli import main
 
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
+TORCHRUN += ["--local-addr=127.0.0.1", "--rdzv-endpoint=127.0.0.1:0"]
+
 
 def run(line):
     return main(line.split())

@@ -1,5 +1,6 @@
 """Running as one of the processes that torchrun starts."""
 
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +28,9 @@ def joined(device_name: str) -> Iterator[Process]:
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+    # An optimizer imports this, and its default arguments hold on to any group that exists by then.
+    # That group's threads would outlive it, and can abort the interpreter as it exits.
+    importlib.import_module("torch.distributed.nn.functional")
     dist.init_process_group(backend, timeout=timedelta(days=7))
     try:
         yield Process(dist.get_rank(), dist.get_world_size(), device)

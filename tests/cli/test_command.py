@@ -8,16 +8,13 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from command import folder, killed_after, load, run
+from command import TORCHRUN, folder, killed_after, load, run
 from references import camera, close, photograph, psnr, shake
 from scipy import ndimage
 
 import tvtorch
 from tvtorch import io
 from tvtorch._backends.cpu import calls
-
-TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
-TORCHRUN += ["--local-addr=127.0.0.1", "--rdzv-endpoint=127.0.0.1:0", "-m", "tvtorch"]
 
 
 @pytest.mark.parametrize("flags", ["", "--method net", "--method kadmm --noise-std 4"])
@@ -166,7 +163,7 @@ def test_ranks_share_the_files_and_outlast_a_failure(tmp_path):
     folder("in", 5)
     (tmp_path / "in/0.png").write_bytes(b"")
     result = subprocess.run(
-        [*TORCHRUN, "denoise", "in", "-o", "out"], capture_output=True, text=True
+        [*TORCHRUN, "-m", "tvtorch", "denoise", "in", "-o", "out"], capture_output=True, text=True
     )
     assert result.returncode != 0
     assert "1 of 3 files failed" in result.stderr
@@ -211,7 +208,7 @@ def test_training_resumes_after_a_kill_to_the_same_weights(tmp_path):
 def test_training_under_torchrun():
     folder("in", 3, 40)
     line = "train in -o net --method net --init pretrained --crop 32 --steps 2 --rate 1e-4"
-    subprocess.run([*TORCHRUN, *line.split()], check=True)
+    subprocess.run([*TORCHRUN, "-m", "tvtorch", *line.split()], check=True)
     tuned, first = io.read_layer("net"), tvtorch.DeconvNet.pretrained()
     assert 0 < (tuned.priors[0].fine.weight - first.priors[0].fine.weight).abs().max() < 1e-3
 
