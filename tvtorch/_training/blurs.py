@@ -37,6 +37,12 @@ def random_tremor(side: int, sampler: Sampler) -> Tensor:
     return (dwell * rows).T @ columns / dwell.sum()
 
 
+def soft_tremor(side: int, sampler: Sampler) -> Tensor:
+    """With a pixel more on each side, since a sensor spreads even a point."""
+    kernel = F.pad(random_tremor(side, sampler), [1] * 4)
+    return periodic_blur(kernel, kernels.gaussian(sampler.uniform(0.25, 0.55), 3))
+
+
 def through_lens(light: Tensor, sampler: Sampler) -> Tensor:
     """As soft as in a steady photograph: a core, perhaps a halo, and some parts out of focus."""
     sigma = sampler.uniform(0.45, 1.1)

@@ -25,13 +25,8 @@ from tvtorch._photo.pyramid import RATIO, reduced, resized
 from tvtorch._photo.shot import Shot, measured, stacked
 from tvtorch._photo.tone import LINEAR, SRGB, Curve, to_linear
 from tvtorch._training.alignment import aligned, peaks
-from tvtorch._training.blurs import (
-    drifting_blur,
-    periodic_blur,
-    random_kernel,
-    random_tremor,
-    through_lens,
-)
+from tvtorch._training.blurs import random_kernel, soft_tremor, through_lens
+from tvtorch._training.exposures import at_night, bent_blur, sensed
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import random_print, random_scene
@@ -108,8 +103,7 @@ def _example(
     """A shot, its sharp light, and its kernel."""
     taps = 2 * sampler.integer(max(widest // 4, 3), widest // 2) + 1
     if shaken := sampler.chance(0.55):
-        kernel = F.pad(random_tremor(taps, sampler), [1] * 4)
-        kernel = periodic_blur(kernel, kernels.gaussian(sampler.uniform(0.25, 0.55), 3))
+        kernel = soft_tremor(taps, sampler)
     elif sampler.chance(0.1):
         kernel = torch.ones(1, 1)
     elif sampler.chance(0.15):
@@ -126,23 +120,11 @@ def _example(
         light = through_lens(light, sampler)
     light = to_linear(light) if curve is SRGB or sampler.chance(0.3) else light
     if sampler.chance(0.35 if curve is SRGB else 0.1):
-        light = light * sampler.log_uniform(0.05, 0.7)
-        light = camera.with_lamps(light, sampler.integer(2, 14), sampler.generator)
+        light = at_night(light, sampler)
     elif sampler.chance(0.15):
         light = light * sampler.uniform(1, 2)
     bend = sampler.uniform(0.65, 1.15) if sampler.chance(0.3) else 1.0
-    if len(kernel) > 8 and sampler.chance(0.2):
-        blurred = drifting_blur(light**bend, kernel, sampler)
-    else:
-        blurred = periodic_blur(light**bend, kernel)
-    blurred = blurred.clamp_min(0) ** (1 / bend)
-    if curve is SRGB:
-        values = camera.exposed(blurred, sampler.log_uniform(1500, 100_000), sampler.generator)
-    else:
-        # Demosaicing leaves noise that neighbours share.
-        grain = kernels.gaussian(sampler.uniform(0.4, 0.8) if sampler.chance(0.35) else 0.1, 5)
-        noise = periodic_blur(sampler.normal(*blurred.shape), grain / grain.norm())
-        values = blurred + sampler.log_uniform(0.001, 0.012) * noise
+    values = sensed(bent_blur(light, kernel, bend, 0.2, sampler), curve, sampler)
     jpeg = sampler.chance(0.8 if curve is SRGB else 0.15)
     values = camera.compressed(values, sampler.integer(65, 98) if jpeg else None)
     seen: Any = (..., *[slice((crop - side) // 2, (crop + side) // 2)] * 2)
