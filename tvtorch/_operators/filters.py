@@ -26,8 +26,11 @@ def box_mean(image: Tensor, reach: int) -> Tensor:
 def dilated(values: Tensor, reaches: Sequence[int]) -> Tensor:
     """The greatest value within so many rows and columns, with zeros beyond the border."""
     for axis, reach in zip((-2, -1), reaches, strict=True):
-        padded = F.pad(values, [reach] * 2 if axis == -1 else [0, 0, reach, reach])
-        values = padded.unfold(axis, 2 * reach + 1, 1).amax(-1)
+        values, width = F.pad(values, [reach] * 2 if axis == -1 else [0, 0, reach, reach]), 1
+        # Each pass doubles the width over which the values are the greatest.
+        while shift := min(width, 2 * reach + 1 - width):
+            length, width = values.shape[axis] - shift, width + shift
+            values = values.narrow(axis, 0, length).maximum(values.narrow(axis, shift, length))
     return values
 
 
