@@ -4,6 +4,7 @@ The network steps each patch's kernel on its own, and one path is then fitted to
 next steps start from that path's kernels, so a patch of sky learns from one with edges.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch.nn.functional as F
@@ -45,19 +46,22 @@ def sought(
 ) -> Paths:
     """The path that suits the patches' kernels, after so many steps from this start."""
     step = level.advanced(start.expand(len(places.centres), -1, -1, -1), count)
-    evidence = Evidence.of(step, step.kernel, places)
-    return path_fit.found(
-        evidence, with_spreads(evidence, step.kernel, _FRESH), known, _STIFF, phase
-    )
+    return _path_of(step, places, known, phase)
 
 
 def loosened(path: Paths, level: Level, places: Places, attempt: int) -> Paths:
     """Sought again from its outline. The network keeps any wrong detail that it is given."""
     outlines = normalized(smoothed(F.pad(path.kernels(places), [2] * 4), [_SOFTENING] * 2))
     step = level.advanced(outlines, _FROM_OUTLINE, attempt)
+    return _path_of(step, places, [path], FIRM_PHASE, folded(path, _FOLDS, attempt))
+
+
+def _path_of(
+    step: Step, places: Places, known: Sequence[Paths], phase: float, *starts: Paths
+) -> Paths:
     evidence = Evidence.of(step, step.kernel, places)
-    starts = joined(folded(path, _FOLDS, attempt), with_spreads(evidence, step.kernel, _FRESH))
-    return path_fit.found(evidence, starts, [path], _STIFF, FIRM_PHASE)
+    fresh = with_spreads(evidence, step.kernel, _FRESH)
+    return path_fit.found(evidence, joined(*starts, fresh), known, _STIFF, phase)
 
 
 def refined(path: Paths, level: Level, places: Places, count: int, taken: int = 0) -> Rival:
