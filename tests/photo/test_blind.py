@@ -124,6 +124,11 @@ TRAIL, OTHER = (kernels.motion(21, angle)[None, None] for angle in (0, 90))
 PIXEL = torch.ones(1, 1, 1, 1)
 
 
+def chosen(y):
+    """The kernel before the vote, which a made-up one would lose."""
+    return estimate.estimates(measured(y[None, None], SRGB), None, turns=False)[0].kernel[0, 0]
+
+
 @pytest.mark.parametrize(
     ("decoded", "flat", "expected"),
     [
@@ -143,7 +148,7 @@ def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expecte
 
     monkeypatch.setattr(estimate, "search", searched)
     monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
-    kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
+    kernel = chosen((2 * camera(64)).clamp_max(1))
     for axis in (-2, -1):
         close(kernel.sum(axis).max(), expected.sum(axis).max(), 1e-3)
 
@@ -181,7 +186,7 @@ def test_the_choice_between_the_searches_with_and_without_blown_out_areas(
         return estimate.Found(kernel, 0.3, gain)
 
     monkeypatch.setattr(estimate, "search", searched)
-    kernel = estimate_kernel((2 * camera(64)).clamp_max(1))
+    kernel = chosen((2 * camera(64)).clamp_max(1))
     assert likeness(kernel[None, None], expected) > 0.99
 
 

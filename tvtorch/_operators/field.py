@@ -51,6 +51,11 @@ class KernelField(NamedTuple):
     def taps(self) -> tuple[int, ...]:
         return tuple(self.kernels.shape[-2:])
 
+    def each(self, count: int) -> list["KernelField"]:
+        """That of each image of a batch."""
+        kernels = self.kernels.expand(count, -1, -1, -1, -1, -1)
+        return [self._replace(kernels=own) for own in kernels.split(1)]
+
     def middle(self) -> Tensor:
         """The kernel there, as ``(B or 1, C or 1, h, w)``."""
         return self.kernels[:, :, self.kernels.shape[2] // 2, self.kernels.shape[3] // 2]

@@ -1,6 +1,7 @@
 """`deblur` and `estimate_kernel`."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
@@ -13,10 +14,11 @@ from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.composite import as_operator
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.accept import Photograph, accept
-from tvtorch._photo.blind.estimate import SURE, estimates, unblurred
+from tvtorch._photo.assessment import Assessment, assessed, upheld
+from tvtorch._photo.blind.estimate import SURE, Estimate, estimates
 from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.local import field_of, field_of_grid
-from tvtorch._photo.restore import METHODS, Restored, prepared, restore
+from tvtorch._photo.restore import METHODS, Restored, restore
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
@@ -34,7 +36,6 @@ if TYPE_CHECKING:
 
 # A pixel takes as long as so many iterations of TV.
 _WORK = 500
-_REFUTED = "has detail that the estimated blur does not explain, such as a sharp subject"
 
 
 class _EstimateKeywords(TypedDict, total=False):
@@ -171,7 +172,8 @@ def estimate_kernel(
     """
     _check_size(size)
     photograph = accept(image, encoding, saturation, None, channel_axis)
-    found = estimates(photograph.shot, size, turns=False)
+    with torch.no_grad(), full_precision(photograph.shot.image), thrift.job(math.inf):
+        found = [estimate for estimate, _ in _assessed_estimates(photograph.shot, size, False)]
     kernel = photograph.per_image(in_one_window([one.kernel for one in found]))
     return kernel if isinstance(image, Tensor) else kernel.numpy()
 
@@ -186,26 +188,18 @@ def _restore_known(
     else:
         field, found = field_of(as_operator(blur), photograph), {}
     shot = photograph.shot
-    if getattr(blur, "_estimated", False):
-        restored = _restore_estimate(shot, field, method, tile, progress)
-        if restored is None and field.taps != (1, 1):
-            unblurred(shot, 0, _REFUTED)
-        return restored or Restored.idle(shot), found
-    shot, verdict = prepared(shot, field)
-    return restore(shot, field, verdict.kept, method, tile, progress), found
+    assessment = (upheld if getattr(blur, "_estimated", False) else assessed)(shot, field)
+    return restore(assessment, method, tile, progress) if assessment else Restored.idle(shot), found
 
 
 def _restore_blind(
     photograph: Photograph, size: Any, method: str, tile: TileSize | None, progress: bool
 ) -> tuple[Restored, dict[str, Any]]:
-    found, parts = estimates(photograph.shot, size, turns=True), []
-    for i, estimate in enumerate(found):
-        shot = photograph.shot.image_at(i)
-        field = field_of_grid(estimate.blur(), shot.image)
-        restored = _restore_estimate(shot, field, method, tile, progress)
-        if restored is None and estimate.confidence >= SURE:
-            found[i] = unblurred(shot, 0, _REFUTED)
-        parts.append(restored or Restored.idle(shot))
+    found, assessments = zip(*_assessed_estimates(photograph.shot, size, True), strict=True)
+    parts = [
+        restore(one, method, tile, progress) if one else Restored.idle(photograph.shot.image_at(i))
+        for i, one in enumerate(assessments)
+    ]
     values, residuals = zip(*parts, strict=True)
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
     blurs = tuple(one.blur() for one in found)
@@ -219,16 +213,15 @@ def _restore_blind(
     }
 
 
-def _restore_estimate(
-    shot: Shot, field: KernelField, method: str, tile: TileSize | None, progress: bool
-) -> Restored | None:
-    """None for no blur, and for one that the detail refutes, as that of a soft background."""
-    if field.taps == (1, 1):
-        return None
-    model, verdict = prepared(shot.under_estimate(field.varies), field)
-    if verdict.refutes(shot):
-        return None
-    return restore(model, field, verdict.kept, method, tile, progress)
+def _assessed_estimates(
+    shots: Shot, size: int | None, turns: bool
+) -> Iterator[tuple[Estimate, Assessment | None]]:
+    """Each image's estimate. One that its detail refutes gives way to no blur."""
+    for i, estimate in enumerate(estimates(shots, size, turns)):
+        shot = shots.image_at(i)
+        assessment = upheld(shot, field_of_grid(estimate.blur(), shot.image))
+        refuted = assessment is None and estimate.confidence >= SURE
+        yield Estimate.none(shot) if refuted else estimate, assessment
 
 
 def _check_size(size: int | None) -> None:

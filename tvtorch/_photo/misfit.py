@@ -5,6 +5,7 @@ residual, which noise does not. So a sample is solved under a few curves. The on
 serves, and what it leaves counts as noise. The choice is soft, which keeps it differentiable.
 """
 
+import torch
 from torch import Tensor
 
 from tvtorch._operators.field import KernelField
@@ -27,6 +28,15 @@ _MOST_NOISE = 3.0
 
 
 def adapted(shot: Shot, field: KernelField) -> Shot:
+    parts = [_adapted(shot.image_at(i), own) for i, own in enumerate(field.each(len(shot.image)))]
+    noise = torch.cat([part.noise for part in parts])
+    if shot.curve.linear:
+        return shot._replace(noise=noise)
+    powers = [like(part.curve.power, noise) for part in parts]
+    return shot._replace(noise=noise, curve=Curve(torch.cat(powers)))
+
+
+def _adapted(shot: Shot, field: KernelField) -> Shot:
     """For one image."""
     sample = grey(shot)
     window = telling_windows(sample, max(_SIDE, 4 * max(field.taps)), _SIDE**2)[0]

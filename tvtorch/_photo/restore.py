@@ -12,19 +12,16 @@ from tvtorch._net.layer import DeconvNet
 from tvtorch._net.one_kernel import restore_tiles
 from tvtorch._operators.color import from_opponent
 from tvtorch._operators.field import KernelField
+from tvtorch._photo.assessment import Assessment
 from tvtorch._photo.linear_light import LAMP, ROUNDS, Light, solve_light
-from tvtorch._photo.misfit import adapted
 from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
 from tvtorch._photo.shot import Shot
-from tvtorch._photo.tone import Curve
-from tvtorch._photo.unexplained import Verdict, judged
 from tvtorch._photo.weights import packaged
-from tvtorch._tensors import divide, like, readable
+from tvtorch._tensors import divide
 from tvtorch._types import TileSize
 
 METHODS = ("net", "tv")
 _USUAL_TILE = 1024
-_IGNORED = 0.99
 
 
 class Restored(NamedTuple):
@@ -38,25 +35,8 @@ class Restored(NamedTuple):
         return cls(values, shot.image.new_zeros(sum(ROUNDS), len(shot.image)))
 
 
-def prepared(shot: Shot, field: KernelField) -> tuple[Shot, Verdict]:
-    """The shot's model adapted to its blur, and how well that blur explains it.
-
-    The solve ignores the pixels that stay, so they spoil neither the model nor their neighbours.
-    """
-    model = _adapted(shot, field)
-    verdict = judged(model._replace(noise=shot.noise), field)
-    if readable(verdict.kept) and verdict.kept.max() < _IGNORED:
-        return model, verdict
-    valid = verdict.kept < _IGNORED
-    return _adapted(
-        shot._replace(valid=valid if shot.valid is None else valid & shot.valid), field
-    ), verdict
-
-
-def restore(
-    shot: Shot, field: KernelField, kept: Tensor, method: str, tile: TileSize | None, progress: bool
-) -> Restored:
-    """The shot and ``kept`` are those that `prepared` gives."""
+def restore(assessment: Assessment, method: str, tile: TileSize | None, progress: bool) -> Restored:
+    shot, field = assessment.to_solve(), assessment.field
     shape, given = shot.image.shape, Restored.idle(shot).values
     # An operator of no known kind takes the whole batch for each tile.
     local = field.exact is None
@@ -70,16 +50,7 @@ def restore(
         return x
 
     values = blended(tiles(shape, field.taps, tile, 3, group=local), solve, progress)
-    return Restored(values.lerp(given, kept), residuals)
-
-
-def _adapted(shot: Shot, field: KernelField) -> Shot:
-    parts = [adapted(shot.image_at(i), own) for i, own in enumerate(_each(field, len(shot.image)))]
-    noise = torch.cat([part.noise for part in parts])
-    if shot.curve.linear:
-        return shot._replace(noise=noise)
-    powers = [like(part.curve.power, noise) for part in parts]
-    return shot._replace(noise=noise, curve=Curve(torch.cat(powers)))
+    return Restored(values.lerp(given, assessment.verdict.kept), residuals)
 
 
 def _restore_tile(shot: Shot, field: KernelField, method: str) -> tuple[Tensor, Tensor]:
@@ -126,12 +97,6 @@ def _sharpened(planes: Planes) -> Tensor:
         if not field.varies:
             results.append(restore(y, field.middle(), noise)[0])
             continue
-        each = zip(y.split(1), _each(field, len(y)), noise.split(1), strict=True)
+        each = zip(y.split(1), field.each(len(y)), noise.split(1), strict=True)
         results.append(torch.cat([restore(v, f.middle(), n, varying=f)[0] for v, f, n in each]))
     return torch.cat(results, 1)
-
-
-def _each(field: KernelField, count: int) -> list[KernelField]:
-    """That of each image of a batch."""
-    each = field.kernels.expand(count, -1, -1, -1, -1, -1).split(1)
-    return [field._replace(kernels=own) for own in each]

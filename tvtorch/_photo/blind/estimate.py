@@ -50,6 +50,10 @@ class Estimate(NamedTuple):
     confidence: float
     grid: Tensor | None = None  # (rows, columns, h, w), where a turn serves better.
 
+    @classmethod
+    def none(cls, shot: Shot, confidence: float = 0) -> "Estimate":
+        return cls(shot.image.new_ones(1, 1, 1, 1), confidence)
+
     def blur(self) -> GridBlur:
         return as_estimate(self.kernel if self.grid is None else self.grid)
 
@@ -73,11 +77,11 @@ def estimates(shot: Shot, size: int | None, turns: bool) -> list[Estimate]:
 
 def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if min(shot.image.shape[-2:]) < _SMALLEST:
-        return unblurred(
+        return _unblurred(
             shot, 0, f"is too small to show its blur, which takes {_SMALLEST} pixels each way"
         )
     if _is_blank(shot):
-        return unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
+        return _unblurred(shot, 0, "is blank but for noise, so no blur shows in it")
     (shot, found), least, widest = _searched(shot, size), 0.0, size or WIDEST
     turns = turns and min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN
     # Fine print does not leave a single pixel either, but the search finds its blur.
@@ -100,13 +104,13 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
     kernel = centred(found.kernel, 1, widest)
     greatest_variance = torch.linalg.eigvalsh(covariance(kernel))[-1]
     if sharp and (greatest_variance < _USUAL_SOFTNESS or found.regret > _EXACT):
-        return unblurred(shot, 0, "looks sharp already")
+        return _unblurred(shot, 0, "looks sharp already")
     if is_haze(kernel) and has_sharp_subject(shot):
-        return unblurred(shot, 0, _SHARP_SUBJECT)
+        return _unblurred(shot, 0, _SHARP_SUBJECT)
     # A path can bend to the soft parts of a scene, so a weak kernel needs a second witness.
     weak = found.gain < _SHARP_GAIN and found.regret > _EXACT and not least
     if turns and weak and has_sharp_detail(shot, widest):
-        return unblurred(shot, 0, _SHARP_SUBJECT)
+        return _unblurred(shot, 0, _SHARP_SUBJECT)
     confidence, grid = _confidence(found), None
     if turns:
         turn = _turn(searches, widest)
@@ -119,9 +123,9 @@ def _estimate(shot: Shot, size: int | None, turns: bool) -> Estimate:
             confidence = min(confidence, _likelihood_of(mean - _LEAST_GAIN))
     confidence = max(confidence, least)
     if grid is None and greatest_variance < _USUAL_SOFTNESS:
-        return unblurred(shot, 0, "looks sharp already")
+        return _unblurred(shot, 0, "looks sharp already")
     if confidence < SURE:
-        return unblurred(shot, confidence, "has no blur that could be found with confidence")
+        return _unblurred(shot, confidence, "has no blur that could be found with confidence")
     return Estimate(kernel, confidence, grid)
 
 
@@ -179,9 +183,13 @@ def _likelihood_of(lead: float) -> float:
     return 1 / (1 + math.exp(min(-lead / _GAIN_ERROR, 50)))
 
 
-def unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:
+def _unblurred(shot: Shot, confidence: float, cause: str) -> Estimate:
+    warn_unchanged(cause)
+    return Estimate.none(shot, confidence)
+
+
+def warn_unchanged(cause: str) -> None:
     warn(f"The photograph {cause}, and is left as it is. If you know its kernel, give that.")
-    return Estimate(shot.image.new_ones(1, 1, 1, 1), confidence)
 
 
 def _is_blank(shot: Shot) -> bool:
