@@ -1,21 +1,43 @@
 """Train the network that keeps `deblur` from harm: python benchmarks/train_judge.py FOLDER OUTPUT
 
-Every fifth photograph is held out, and the reports give the loss on shots of those.
+Every fifth photograph is held out, and the reports give the loss on shots of those. The generated
+shots are kept in the folder OUTPUT.shots, and a later run takes them from there.
 """
 
 import argparse
-from itertools import chain
+import copy
+import multiprocessing
+from functools import partial
 from pathlib import Path
 from statistics import mean
 
 import torch
 from common import photographs_in
 
+from tvtorch._files import atomic
 from tvtorch._layers import storage
 from tvtorch._photo.judge import JudgeNet
-from tvtorch._training.judge import example, loss_of, train
+from tvtorch._training.judge import Example, example, loss_of, train
 
-SHOTS, STRIPED, HELD_OUT, REPORT = 12_000, 1_000, 400, 1_000
+SHOTS, HELD_OUT, IN_A_FILE = 16_000, 600, 200
+STEPS, RATE, REPORT = 34_000, 0.008, 1_000
+
+
+def generated(folder: Path, store: Path, first: int) -> Path:
+    """The file of the shots from this seed on. Seeds from `SHOTS` on are the held-out ones."""
+    path = store / f"{first}.pt"
+    if not path.exists():
+        every = enumerate(photographs_in(folder))
+        images = [image for i, image in every if (i % 5 == 4) == (first >= SHOTS)]
+        shots = [tuple(example(images, seed)) for seed in range(first, first + IN_A_FILE)]
+        with atomic(path) as file:
+            torch.save(shots, file)
+    return path
+
+
+def use_one_thread() -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
 
 
 def main() -> None:
@@ -23,27 +45,24 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="sharp photographs")
     parser.add_argument("output", type=Path)
     options = parser.parse_args()
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
+    use_one_thread()
 
-    images = photographs_in(options.folder)
-    unseen = images[4::5]
-    del images[4::5]
-    usual = [example(images, seed) for seed in range(SHOTS)]
-    striped = [example(images, SHOTS + seed, striped=True) for seed in range(STRIPED)]
-    held_out = [example(unseen, 10**6 + seed) for seed in range(HELD_OUT)]
+    store = options.output.with_name(options.output.name + ".shots")
+    store.mkdir(exist_ok=True)
+    with multiprocessing.get_context("spawn").Pool(initializer=use_one_thread) as pool:
+        firsts = range(0, SHOTS + HELD_OUT, IN_A_FILE)
+        paths = pool.map(partial(generated, options.folder, store), firsts, chunksize=1)
+    shots = [Example(*shot) for path in paths for shot in torch.load(path, mmap=True)]
+
     torch.manual_seed(0)
     network, losses = JudgeNet(), []
-    stages = chain(
-        train(network, usual, 16_000, 0.008), train(network, usual + 4 * striped, 3_000, 0.002, 1)
-    )
-    for step, loss in enumerate(stages, 1):
+    for step, loss in enumerate(train(network, shots[:SHOTS], STEPS, RATE), 1):
         losses.append(loss)
         if step % REPORT == 0:
             with torch.no_grad():
-                score = mean(float(loss_of(network, [one])) for one in held_out)
+                score = mean(float(loss_of(network, [one])) for one in shots[SHOTS:])
             print(f"{step}: loss {mean(losses):.3f}, held out {score:.3f}", flush=True)
-            storage.write(options.output, network)
+            storage.write(options.output, copy.deepcopy(network).half())
             losses.clear()
 
 

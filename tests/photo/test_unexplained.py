@@ -11,6 +11,7 @@ from torchvision.transforms.functional import pil_to_tensor
 
 import tvtorch
 from tvtorch import deblur, kernels
+from tvtorch._photo.blind import estimate
 from tvtorch._photo.blind.estimate import as_estimate
 from tvtorch._photo.judge import JudgeNet
 from tvtorch._photo.weights import packaged
@@ -63,6 +64,32 @@ def test_a_subject_with_a_blur_of_its_own_stays_under_a_hazy_estimate(kernel, ow
     assert psnr(x[:95], sharp[:95]) > psnr(y[:95], sharp[:95]) + 5
 
 
+@pytest.mark.parametrize("angle", [20, 110])
+def test_a_moving_subject_stays_in_a_shaken_scene(angle):
+    sharp, inside, kernel = 0.7 * astronaut(192)[1], (slice(115, 175), slice(20, 80)), shake(13)
+    light = shaken(sharp, kernel)
+    light[110:180, 15:85] = 0.7 * shaken(camera(256), kernels.motion(17, angle))[40:110, 90:160]
+    y = exposed(light)
+    x = by_estimate(y, kernel)
+    assert psnr(x[inside], y[inside]) > 40
+    assert psnr(x[:95], sharp[:95]) > psnr(y[:95], sharp[:95]) + 5
+
+
+@pytest.mark.parametrize("period", [5, 8, 13])
+@pytest.mark.parametrize(
+    ("kernel", "gain"), [(shake(13), 15), (kernels.disk(3), 2)], ids=["path", "haze"]
+)
+def test_stripes_are_not_taken_for_ringing(kernel, gain, period):
+    """The disc erases some of them for good."""
+    sharp, inside = 0.7 * astronaut(192)[1], (slice(115, 175), slice(20, 80))
+    down, across = torch.meshgrid(torch.arange(70), torch.arange(70), indexing="ij")
+    phase = 2 * torch.pi * (0.8 * down + 0.6 * across + 4 * (across / 15).sin()) / period
+    sharp[110:180, 15:85] = 0.4 + 0.3 * (2 * phase.sin()).tanh()
+    y = exposed(shaken(sharp, kernel))
+    x = by_estimate(y, kernel)
+    assert psnr(x[inside], sharp[inside]) > psnr(y[inside], sharp[inside]) + gain
+
+
 @pytest.mark.parametrize("kernel", [shake(13), kernels.disk(3)], ids=["path", "haze"])
 def test_masked_pixels_do_not_keep_their_neighbours_from_being_restored(kernel):
     sharp = 0.8 * astronaut(160)[1]
@@ -85,7 +112,7 @@ def test_an_image_of_any_size_and_precision_is_judged(shape, kernel):
 
 def test_the_judge_learns_where_generated_shots_are_spoilt():
     images = [(255 * astronaut(256)).byte()]
-    examples = [training.example(images, seed, striped=seed > 5) for seed in range(8)]
+    examples = [training.example(images, seed) for seed in range(8)]
     assert all(part.isfinite().all() for example in examples for part in example)
     network = JudgeNet(width=8)
     first = training.loss_of(network, examples)
@@ -113,6 +140,19 @@ def test_an_estimate_is_dropped_if_the_detail_is_sharp(rows):
     y = exposed(light)
     with pytest.warns(UserWarning, match="estimated blur does not explain"):
         close(by_estimate(y, shake(25)), y, 1e-6)
+
+
+def test_estimate_kernel_drops_what_deblur_would(monkeypatch):
+    def searched(*_):
+        return estimate.Found(shake(25)[None, None], 0.05, 1.0)
+
+    monkeypatch.setattr(estimate, "search", searched)
+    sharp = 0.8 * astronaut(160)[1]
+    y = exposed(torch.stack([shaken(sharp, shake(25)), sharp]))[:, None]
+    with pytest.warns(UserWarning, match="estimated blur does not explain") as caught:
+        peaks = tvtorch.estimate_kernel(y, encoding="linear").amax((1, 2, 3))
+    assert len(caught) == 1
+    close(peaks, torch.tensor([shake(25).max(), 1]), 1e-3)
 
 
 @pytest.mark.parametrize(("size", "seed", "lamp"), [(13, 0, 60), (19, 2, 30), (25, 3, 15)])

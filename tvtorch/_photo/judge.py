@@ -14,16 +14,19 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.trial import Trial
+from tvtorch._tensors import like
 
 # The side of the squares that are judged, and that of the coarsest features' squares.
 CELL, _COARSEST = 4, 16
-_CLUES = 10
+_CLUES = 11
+# No kernel that the network has learnt from has a greater variance.
+_MOST_VARIANCE = 150.0
 
 
 class JudgeNet(storage.Storable):
     """From clues to each cell's log odds of being better as it was, weighted by the stakes."""
 
-    def __init__(self, *, width: int = 24) -> None:
+    def __init__(self, *, width: int = 32) -> None:
         super().__init__()
         self.width = width
         self.enter = nn.Conv2d(_CLUES, width, 4, 2, 1)
@@ -49,6 +52,12 @@ class JudgeNet(storage.Storable):
             features = features + layer(features.relu())
         return self.head(features.relu())[..., : -(-height // CELL), : -(-width // CELL)]
 
+    def both_ways(self, clues: Tensor) -> Tensor:
+        """The mean with the odds of the mirror image, which has less of the network's noise."""
+        height, width = clues.shape[-2:]
+        whole = F.pad(clues, [0, -width % CELL, 0, -height % CELL], "replicate")
+        return (self(clues) + self(whole.flip(-2, -1).mT).mT.flip(-2, -1)) / 2
+
     def _config(self) -> dict[str, Any]:
         return {"width": self.width}
 
@@ -60,7 +69,9 @@ def clues_of(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
     mean = box_mean(y, 2)
     contrast = (box_mean((y - mean).square() + 0.25 * (x - y).square(), 4) + 1).sqrt()
     relative = [y - mean, x - box_mean(x, 2), x - y, (y - again) / 2]
-    peak = field.samples().square().sum((-2, -1)).mean(2)[..., None, None]
+    samples = field.samples()
+    peak = samples.square().sum((-2, -1)).mean(2)[..., None, None]
+    spread = (_variance(samples.sum(-1)) + _variance(samples.sum(-2))).mean(2)[..., None, None]
     clues = [
         *((v / contrast).asinh() for v in relative),
         residual.asinh(),
@@ -69,5 +80,11 @@ def clues_of(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
         2 * shot.clipped,
         (box_mean(light.frame.crop(light.x), 1) - 1).clamp_min(0).sqrt().asinh(),
         peak.log().expand_as(y) / 2 + 2,
+        spread.clamp(0, _MOST_VARIANCE).log1p().expand_as(y) / 2 - 1.5,
     ]
     return torch.cat(clues, 1)
+
+
+def _variance(profiles: Tensor) -> Tensor:
+    places = like(torch.arange(profiles.shape[-1], device=profiles.device), profiles)
+    return profiles @ places.square() - (profiles @ places).square()

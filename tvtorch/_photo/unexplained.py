@@ -9,7 +9,6 @@ from torch import Tensor
 from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean, dilated
-from tvtorch._photo.blind.support import is_haze
 from tvtorch._photo.judge import CELL, JudgeNet, clues_of
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import without_blown_areas
@@ -60,14 +59,13 @@ def judged(shot: Shot, field: KernelField) -> Verdict:
     )
     shape = (len(shot.image), 2, *shot.image.shape[-2:])
     parts = tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True)
-    hazy = shot.blind and is_haze(field.middle())
 
     def maps(tile: Tile) -> Tensor:
         part, own = shot.cut(tile), field.cut(tile)
         trial = tried(part, own)
         cost, lamps = trial.cost, _near_lamps(part, trial.light.frame.crop(trial.light.x), own)
         votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
-        if hazy:
+        if shot.blind:
             return torch.cat([_spoilt(part, own, trial), votes], 1)
         return torch.cat([_costly(cost * (1 - lamps) * ~part.clipped, own), votes], 1)
 
@@ -82,15 +80,15 @@ def fine_detail(shot: Shot) -> Tensor:
 
 
 def _spoilt(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
-    """A hazy estimate fits any soft part of a scene, so even a wrong one costs little there."""
-    odds = box_mean(packaged(JudgeNet, trial.x)(clues_of(shot, field, trial)), 1)
+    """An estimate fits any soft part of a scene, so even a wrong one costs little there."""
+    odds = box_mean(packaged(JudgeNet, trial.x).both_ways(clues_of(shot, field, trial)), 1)
     height, width = trial.x.shape[-2:]
     odds = F.interpolate(odds, scale_factor=CELL, mode="bilinear")[..., :height, :width]
     return dilated(((odds - _HARMLESS) / (_HARMFUL - _HARMLESS)).clamp(0, 1), [_AROUND] * 2)
 
 
 def _costly(cost: Tensor, field: KernelField) -> Tensor:
-    """For a path, or a blur that is given. The network doubts some true ones, as on stripes."""
+    """For a blur that is given. The network would doubt a mild one, though it is true."""
     # The rim rests on a margin that so short a solve has not filled in.
     rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, cost.shape[-2:], strict=True)]
     widths = [rim[1], rim[1], rim[0], rim[0]]

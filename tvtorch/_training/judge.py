@@ -30,8 +30,8 @@ class Example(NamedTuple):
 
 
 @torch.no_grad()
-def example(images: Sequence[Tensor], seed: int, striped: bool = False) -> Example:
-    shot, field, sharp, kernel, foreign = random_mixed(images, Sampler(seed), striped)
+def example(images: Sequence[Tensor], seed: int) -> Example:
+    shot, field, sharp, kernel, foreign = random_mixed(images, Sampler(seed))
     shot = shot.under_estimate(field.varies)
     trial = tried(shot, field)
     moved = aligned(sharp, field.middle(), kernel)
@@ -43,10 +43,10 @@ def example(images: Sequence[Tensor], seed: int, striped: bool = False) -> Examp
 
 
 def train(
-    network: JudgeNet, examples: Sequence[Example], steps: int, rate: float, seed: int = 0
+    network: JudgeNet, examples: Sequence[Example], steps: int, rate: float
 ) -> Iterator[float]:
     """Give the loss of each step."""
-    sampler, optimizer = Sampler(seed), Optimizer(network)
+    sampler, optimizer = Sampler(0), Optimizer(network)
     for step in range(steps):
         loss = loss_of(network, [_turned(examples, sampler) for _ in range(_BATCH)])
         network.zero_grad()

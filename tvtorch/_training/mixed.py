@@ -17,13 +17,13 @@ from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot, measured
 from tvtorch._photo.tone import LINEAR, SRGB, to_linear
 from tvtorch._training.blurs import (
-    drifting_blur,
     mismeasured,
     periodic_blur,
     random_kernel,
-    random_tremor,
+    soft_tremor,
     through_lens,
 )
+from tvtorch._training.exposures import at_night, bent_blur, sensed
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import random_print, random_scene
 
@@ -40,19 +40,20 @@ class Mixed(NamedTuple):
     foreign: Tensor  # From 0 to 1: where the shot does not have the blur that was sought.
 
 
-def random_mixed(images: Sequence[Tensor], sampler: Sampler, striped: bool) -> Mixed:
+def random_mixed(images: Sequence[Tensor], sampler: Sampler) -> Mixed:
     """A shot with a subject that is not blurred as the rest is, one without, or a sharp one."""
     kind = sampler.uniform(0, 1)
-    shallow, layered, mild, steady = kind < 0.25, kind < 0.4, 0.4 < kind < 0.58, kind > 0.9
+    shallow, layered, mild, steady = kind < 0.22, kind < 0.42, 0.42 < kind < 0.6, kind > 0.92
     light = _scene(images, sampler)
-    light = _with_stripes(light, sampler) if striped else light
     kernel, shaken = (_mild_blur(sampler), False) if mild else _blur(shallow, sampler)
     if shaken and sampler.chance(0.5):
         light = through_lens(light, sampler)
     light, true = _lit(light, sampler), torch.ones(1, 1) if steady else kernel
-    blurred, foreign = _blurred(light, true, shaken, sampler), torch.zeros(1, _CROP, _CROP)
+    bend = sampler.uniform(0.55, 1.15) if sampler.chance(0.35) else 1.0
+    blurred = bent_blur(light, true, bend, 0.45 * shaken, sampler)
+    foreign = torch.zeros(1, _CROP, _CROP)
     if layered:
-        light, blurred, foreign = _with_subject(light, blurred, kernel, images, sampler)
+        light, blurred, foreign = _with_subject(light, blurred, kernel, shaken, images, sampler)
     shot, sharp = _photographed(light, blurred, sampler)
 
     # A search can end between two blurs, or take the scene's own softness for more blur.
@@ -65,6 +66,11 @@ def random_mixed(images: Sequence[Tensor], sampler: Sampler, striped: bool) -> M
 
 
 def _scene(images: Sequence[Tensor], sampler: Sampler) -> Tensor:
+    scene = _plain_scene(images, sampler)
+    return _with_stripes(scene, sampler) if sampler.chance(0.22) else scene
+
+
+def _plain_scene(images: Sequence[Tensor], sampler: Sampler) -> Tensor:
     """Any crop, since a sky is judged too, or one of the bold grey scenes, with a tint."""
     if sampler.chance(0.6):
         image = images[sampler.integer(0, len(images) - 1)]
@@ -78,14 +84,20 @@ def _scene(images: Sequence[Tensor], sampler: Sampler) -> Tensor:
 
 
 def _with_stripes(scene: Tensor, sampler: Sampler) -> Tensor:
-    """Wavy ones on a part of it, as on cloth. Restored, they look much like ringing."""
+    """Or checks, on a part of it, as on cloth or a fence. Restored, they look much like ringing."""
+    ink = _stripes(sampler)
+    ink = ink.maximum(_stripes(sampler)) if sampler.chance(0.2) else ink
+    cloth = scene.lerp(torch.tensor(sampler.uniform(0.3, 0.95)), sampler.uniform(0, 1)) * (1 - ink)
+    place = sampler.field(_CROP, sampler.integer(3, 5))
+    return scene.lerp(cloth, torch.sigmoid(sampler.log_uniform(10, 100) * place))
+
+
+def _stripes(sampler: Sampler) -> Tensor:
     places, angle = torch.arange(_CROP), sampler.uniform(0, math.pi)
     across = places[:, None] * math.cos(angle) + places * math.sin(angle)
-    across = across + sampler.log_uniform(1, 15) * sampler.field(_CROP, sampler.integer(3, 7))
-    wave = (2 * math.pi * across / sampler.log_uniform(4, 20)).sin() + sampler.uniform(-0.6, 0.6)
-    ink = torch.sigmoid(sampler.uniform(2, 8) * wave) * sampler.uniform(0.4, 1)
-    cloth = scene.lerp(torch.tensor(sampler.uniform(0.3, 0.9)), sampler.uniform(0, 1)) * (1 - ink)
-    return scene.lerp(cloth, torch.sigmoid(20 * sampler.field(_CROP, 3)))
+    across = across + sampler.log_uniform(0.5, 15) * sampler.field(_CROP, sampler.integer(3, 8))
+    wave = (2 * math.pi * across / sampler.log_uniform(3.5, 20)).sin() + sampler.uniform(-0.7, 0.7)
+    return torch.sigmoid(sampler.uniform(2, 8) * wave) * sampler.uniform(0.25, 1)
 
 
 def _blur(defocused: bool, sampler: Sampler) -> tuple[Tensor, bool]:
@@ -93,8 +105,7 @@ def _blur(defocused: bool, sampler: Sampler) -> tuple[Tensor, bool]:
     shaken = not defocused and sampler.chance(0.87)
     taps = 2 * round(sampler.log_uniform(3.5, _WIDEST // 2 - 2)) + 1
     if shaken and sampler.chance(0.6):
-        kernel = F.pad(random_tremor(taps, sampler), [1] * 4)
-        kernel = periodic_blur(kernel, kernels.gaussian(sampler.uniform(0.25, 0.55), 3))
+        kernel = soft_tremor(taps, sampler)
     elif shaken:
         kernel = random_kernel(taps, sampler)
     elif sampler.chance(0.6):
@@ -119,23 +130,17 @@ def _lit(scene: Tensor, sampler: Sampler) -> Tensor:
     """By day, at night among lamps, or overexposed."""
     light = to_linear(scene)
     if sampler.chance(0.2):
-        light = light * sampler.log_uniform(0.05, 0.7)
-        return camera.with_lamps(light, sampler.integer(2, 14), sampler.generator)
+        return at_night(light, sampler)
     return light * (sampler.log_uniform(1, 4) if sampler.chance(0.2) else 1)
 
 
-def _blurred(light: Tensor, kernel: Tensor, shaken: bool, sampler: Sampler) -> Tensor:
-    """The tone curve may be bent, and a shake may drift across the frame."""
-    bend = sampler.uniform(0.55, 1.15) if sampler.chance(0.35) else 1.0
-    if len(kernel) > 8 and shaken and sampler.chance(0.45):
-        blurred = drifting_blur(light**bend, kernel, sampler)
-    else:
-        blurred = periodic_blur(light**bend, kernel)
-    return blurred.clamp_min(0) ** (1 / bend)
-
-
 def _with_subject(
-    light: Tensor, blurred: Tensor, kernel: Tensor, images: Sequence[Tensor], sampler: Sampler
+    light: Tensor,
+    blurred: Tensor,
+    kernel: Tensor,
+    shaken: bool,
+    images: Sequence[Tensor],
+    sampler: Sampler,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """It is sharp, less blurred than the rest, or in motion. Its outline is crisp or gradual."""
     field = sampler.field(_CROP, sampler.integer(3, 8))
@@ -145,9 +150,9 @@ def _with_subject(
     if sampler.chance(0.3):
         subject = periodic_blur(subject, kernels.gaussian(sampler.uniform(0.4, 1.0)))
     light = light.lerp(subject, mask)
-    if sampler.chance(0.75):
+    if sampler.chance(0.5 if shaken else 0.8):
         return light, blurred.lerp(subject, mask), mask[None]
-    if sampler.chance(0.4):
+    if sampler.chance(0.3):
         own = zoomed(kernel[None, None], sampler.uniform(0.15, 0.6))[0, 0]
     else:
         own = kernels.motion(sampler.uniform(4, 30), sampler.uniform(0, 180))
@@ -157,15 +162,13 @@ def _with_subject(
 
 def _photographed(light: Tensor, blurred: Tensor, sampler: Sampler) -> tuple[Shot, Tensor]:
     """In grey: the shot, and the values that a steady camera would have given."""
-    curve = LINEAR if sampler.chance(0.15) else SRGB
+    curve = LINEAR if sampler.chance(0.25) else SRGB
     if sampler.chance(0.2):
         light, blurred = light[1:2], blurred[1:2]
-    if curve is SRGB:
-        values = camera.exposed(blurred, sampler.log_uniform(1500, 100_000), sampler.generator)
-    else:
-        values = blurred + sampler.log_uniform(0.001, 0.012) * sampler.normal(*blurred.shape)
+    values = sensed(blurred, curve, sampler)
     values, sharp = _processed(torch.stack([values, curve.encode(light.clamp(0, 1))]), sampler)
-    values = camera.compressed(values, sampler.integer(65, 98) if sampler.chance(0.75) else None)
+    jpeg = sampler.chance(0.85 if curve is SRGB else 0.3)
+    values = camera.compressed(values, sampler.integer(65, 98) if jpeg else None)
     shot = measured(values[_SEEN], curve)
     return grey(shot), grey(shot._replace(image=sharp[_SEEN])).image
 
