@@ -48,30 +48,26 @@ def by_estimate(y, kernel):
     return deblur(y, as_estimate(kernel[None, None]), encoding="linear", method="tv")
 
 
-@pytest.mark.parametrize("kernel", [kernels.disk(3), kernels.disk(4)], ids=["narrow", "wide"])
+@pytest.mark.parametrize(
+    "kernel", [kernels.disk(3), kernels.disk(4), shake(13)], ids=["narrow", "wide", "shake"]
+)
 @pytest.mark.parametrize(
     ("own", "contrast"),
-    [(kernels.gaussian(0.7), 0.7), (kernels.gaussian(0.6), 0.3), (kernels.motion(17, 20), 0.7)],
-    ids=["soft", "soft and faint", "moving"],
+    [
+        (kernels.gaussian(0.7), 0.7),
+        (kernels.gaussian(0.6), 0.3),
+        (kernels.motion(17, 20), 0.7),
+        (kernels.motion(17, 110), 0.7),
+    ],
+    ids=["soft", "soft and faint", "moving across", "moving down"],
 )
-def test_a_subject_with_a_blur_of_its_own_stays_under_a_hazy_estimate(kernel, own, contrast):
+def test_a_subject_with_a_blur_of_its_own_stays_under_an_estimate(kernel, own, contrast):
     sharp, inside = 0.7 * astronaut(192)[1], (slice(115, 175), slice(20, 80))
     light = shaken(sharp, kernel)
     light[110:180, 15:85] = 0.35 + contrast * (shaken(camera(256), own)[40:110, 90:160] - 0.5)
     y = exposed(light)
     x = by_estimate(y, kernel)
     assert psnr(x[inside], y[inside]) > 45
-    assert psnr(x[:95], sharp[:95]) > psnr(y[:95], sharp[:95]) + 5
-
-
-@pytest.mark.parametrize("angle", [20, 110])
-def test_a_moving_subject_stays_in_a_shaken_scene(angle):
-    sharp, inside, kernel = 0.7 * astronaut(192)[1], (slice(115, 175), slice(20, 80)), shake(13)
-    light = shaken(sharp, kernel)
-    light[110:180, 15:85] = 0.7 * shaken(camera(256), kernels.motion(17, angle))[40:110, 90:160]
-    y = exposed(light)
-    x = by_estimate(y, kernel)
-    assert psnr(x[inside], y[inside]) > 40
     assert psnr(x[:95], sharp[:95]) > psnr(y[:95], sharp[:95]) + 5
 
 

@@ -195,11 +195,12 @@ def _restore_known(
 def _restore_blind(
     photograph: Photograph, size: Any, method: str, tile: TileSize | None, progress: bool
 ) -> tuple[Restored, dict[str, Any]]:
-    found, assessments = zip(*_assessed_estimates(photograph.shot, size, True), strict=True)
-    parts = [
-        restore(one, method, tile, progress) if one else Restored.idle(photograph.shot.image_at(i))
-        for i, one in enumerate(assessments)
-    ]
+    shots, found, parts = photograph.shot, [], []
+    for i, (estimate, one) in enumerate(_assessed_estimates(shots, size, True)):
+        found.append(estimate)
+        parts.append(
+            restore(one, method, tile, progress) if one else Restored.idle(shots.image_at(i))
+        )
     values, residuals = zip(*parts, strict=True)
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
     blurs = tuple(one.blur() for one in found)

@@ -19,7 +19,7 @@ from tvtorch._tensors import like
 # The side of the squares that are judged, and that of the coarsest features' squares.
 CELL, _COARSEST = 4, 16
 _CLUES = 11
-# No kernel that the network has learnt from has a greater variance.
+# The network has learnt from small kernels, so a wider one counts as having this variance.
 _MOST_VARIANCE = 150.0
 
 

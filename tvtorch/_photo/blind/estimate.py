@@ -10,8 +10,8 @@ from torch import Tensor
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.blind.path import Places, grid_of
 from tvtorch._photo.blind.search import WIDEST, Found, search
-from tvtorch._photo.blind.sharpness import has_sharp_detail, has_sharp_subject, stays_sharp
-from tvtorch._photo.blind.support import centred, covariance, is_haze, likeness
+from tvtorch._photo.blind.sharpness import has_sharp_detail, has_sharp_subject, is_haze, stays_sharp
+from tvtorch._photo.blind.support import centred, covariance, likeness
 from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.pyramid import grey

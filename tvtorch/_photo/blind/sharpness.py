@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.patches import patches_of
+from tvtorch._photo.blind.support import covariance
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import cropped, telling_regions
 from tvtorch._photo.shot import Shot, stacked
@@ -17,6 +18,8 @@ _PIXELS = 70_000
 _BLOCK, _SUBJECT, _MOST_BLOCKS, _SHARP_PEAK = 24, 0.1, 16, 0.6
 # A patch's side, and the mean peak of sharp patches' kernels. Shaken ones have about 0.15.
 _PATCH, _MEAN_PEAK = 80, 0.42
+# The area of a shake's kernel is at most so many times its deviation.
+_THICKEST = 11
 
 
 def stays_sharp(shot: Shot) -> bool:
@@ -54,6 +57,12 @@ def has_sharp_detail(shot: Shot, widest: int) -> bool:
     detail = _detail_without_lamps(level.shot).sum((1, 2, 3))
     peaks = level.advanced(detail.new_ones(len(detail), 1, 1, 1), 4).kernel.amax((1, 2, 3))
     return bool(detail @ peaks > _MEAN_PEAK * detail.sum())
+
+
+def is_haze(kernel: Tensor) -> bool:
+    """Whether it is too thick for a path, as the kernel of a soft background is."""
+    area = float((-kernel.xlogy(kernel).sum()).exp())
+    return area > _THICKEST * float(covariance(kernel).trace().sqrt())
 
 
 def _detail_without_lamps(shot: Shot) -> Tensor:

@@ -14,8 +14,6 @@ from tvtorch.kernels import gaussian
 _TAIL = 0.002
 # By how many pixels a kernel may move to meet another.
 _SLACK = 5
-# The area of a shake's kernel is at most so many times its deviation.
-_THICKEST = 11
 
 
 def normalized(kernel: Tensor) -> Tensor:
@@ -72,12 +70,6 @@ def covariance(kernel: Tensor) -> Tensor:
     """Of the first kernel, in square pixels, on the host."""
     weights = kernel[0, 0].cpu()
     return offsets(weights.shape).to(weights).T.cov(correction=0, aweights=weights.flatten())
-
-
-def is_haze(kernel: Tensor) -> bool:
-    """Whether it is too thick for a path, as the kernel of a soft background is."""
-    area = float((-kernel.xlogy(kernel).sum()).exp())
-    return area > _THICKEST * float(covariance(kernel).trace().sqrt())
 
 
 def offsets(sides: Sequence[int]) -> Tensor:
