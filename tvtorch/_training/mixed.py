@@ -10,12 +10,10 @@ from torch import Tensor
 
 from tvtorch import kernels
 from tvtorch._operators.field import KernelField
-from tvtorch._photo import camera
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot, measured
-from tvtorch._photo.tone import LINEAR, SRGB, to_linear
 from tvtorch._training.blurs import (
     mismeasured,
     periodic_blur,
@@ -23,7 +21,7 @@ from tvtorch._training.blurs import (
     soft_tremor,
     through_lens,
 )
-from tvtorch._training.exposures import at_night, bent_blur, sensed
+from tvtorch._training.exposures import bent_blur, filed, lit
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import random_print, random_scene
 
@@ -48,13 +46,15 @@ def random_mixed(images: Sequence[Tensor], sampler: Sampler) -> Mixed:
     kernel, shaken = (_mild_blur(sampler), False) if mild else _blur(shallow, sampler)
     if shaken and sampler.chance(0.5):
         light = through_lens(light, sampler)
-    light, true = _lit(light, sampler), torch.ones(1, 1) if steady else kernel
+    light, true = lit(light, sampler), torch.ones(1, 1) if steady else kernel
     bend = sampler.uniform(0.55, 1.15) if sampler.chance(0.35) else 1.0
     blurred = bent_blur(light, true, bend, 0.45 * shaken, sampler)
     foreign = torch.zeros(1, _CROP, _CROP)
     if layered:
         light, blurred, foreign = _with_subject(light, blurred, kernel, shaken, images, sampler)
-    shot, sharp = _photographed(light, blurred, sampler)
+    values, sharp, curve = filed(light, blurred, sampler)
+    shot = measured(values[_SEEN], curve)
+    shot, sharp = grey(shot), grey(shot._replace(image=sharp[_SEEN])).image
 
     # A search can end between two blurs, or take the scene's own softness for more blur.
     zoom = sampler.uniform(0.25, 1) if (shallow or steady) and sampler.chance(0.55) else 1.0
@@ -126,14 +126,6 @@ def _mild_blur(sampler: Sampler) -> Tensor:
     return centred(kernel.float()[None, None], 2, _WIDEST)[0, 0]
 
 
-def _lit(scene: Tensor, sampler: Sampler) -> Tensor:
-    """By day, at night among lamps, or overexposed."""
-    light = to_linear(scene)
-    if sampler.chance(0.2):
-        return at_night(light, sampler)
-    return light * (sampler.log_uniform(1, 4) if sampler.chance(0.2) else 1)
-
-
 def _with_subject(
     light: Tensor,
     blurred: Tensor,
@@ -146,7 +138,7 @@ def _with_subject(
     field = sampler.field(_CROP, sampler.integer(3, 8))
     field = field - field[::4, ::4].quantile(sampler.uniform(0.4, 0.95))
     mask = torch.sigmoid(sampler.log_uniform(5, 100) * field)
-    subject = light if sampler.chance(0.35) else _lit(_scene(images, sampler), sampler)
+    subject = light if sampler.chance(0.35) else lit(_scene(images, sampler), sampler)
     if sampler.chance(0.3):
         subject = periodic_blur(subject, kernels.gaussian(sampler.uniform(0.4, 1.0)))
     light = light.lerp(subject, mask)
@@ -158,30 +150,6 @@ def _with_subject(
         own = kernels.motion(sampler.uniform(4, 30), sampler.uniform(0, 180))
     cover = periodic_blur(mask[None], own)
     return light, blurred * (1 - cover) + periodic_blur(mask * subject, own), cover
-
-
-def _photographed(light: Tensor, blurred: Tensor, sampler: Sampler) -> tuple[Shot, Tensor]:
-    """In grey: the shot, and the values that a steady camera would have given."""
-    curve = LINEAR if sampler.chance(0.25) else SRGB
-    if sampler.chance(0.2):
-        light, blurred = light[1:2], blurred[1:2]
-    values = sensed(blurred, curve, sampler)
-    values, sharp = _processed(torch.stack([values, curve.encode(light.clamp(0, 1))]), sampler)
-    jpeg = sampler.chance(0.85 if curve is SRGB else 0.3)
-    values = camera.compressed(values, sampler.integer(65, 98) if jpeg else None)
-    shot = measured(values[_SEEN], curve)
-    return grey(shot), grey(shot._replace(image=sharp[_SEEN])).image
-
-
-def _processed(values: Tensor, sampler: Sampler) -> Tensor:
-    """A camera may smooth the noise away, and sharpen what is left."""
-    if sampler.chance(0.2):
-        smooth = periodic_blur(values, kernels.gaussian(sampler.uniform(0.6, 1.5)))
-        values = smooth + F.softshrink(values - smooth, sampler.log_uniform(0.002, 0.015))
-    if sampler.chance(0.3):
-        smooth = periodic_blur(values, kernels.gaussian(sampler.uniform(0.7, 2)))
-        values = values + sampler.uniform(0.2, 1.2) * (values - smooth)
-    return values.clamp(0, 1)
 
 
 def _estimate(shot: Shot, start: Tensor, sampler: Sampler) -> KernelField:
