@@ -13,9 +13,6 @@ import tvtorch
 from tvtorch import deblur, kernels
 from tvtorch._photo.blind import estimate
 from tvtorch._photo.blind.estimate import as_estimate
-from tvtorch._photo.judge import JudgeNet
-from tvtorch._photo.weights import packaged
-from tvtorch._training import judge as training
 
 
 def test_a_sharp_subject_stays_while_the_rest_is_restored():
@@ -104,17 +101,6 @@ def test_an_image_of_any_size_and_precision_is_judged(shape, kernel):
         x = by_estimate(exposed(shaken(sharp, kernel)), kernel)
     assert (x.shape, x.dtype) == (shape, torch.float64)
     assert psnr(x, sharp) > 15
-
-
-def test_the_judge_learns_where_generated_shots_are_spoilt():
-    images = [(255 * astronaut(256)).byte()]
-    examples = [training.example(images, seed) for seed in range(8)]
-    assert all(part.isfinite().all() for example in examples for part in example)
-    network = JudgeNet(width=8)
-    first = training.loss_of(network, examples)
-    assert len(list(training.train(network, examples, 30, 0.1))) == 30
-    assert training.loss_of(network, examples) < 0.8 * first
-    assert training.loss_of(packaged(JudgeNet, first), examples) < 0.5 * first
 
 
 @pytest.mark.parametrize("ink", [0.9, 1.0], ids=["grey", "clipped"])

@@ -67,6 +67,15 @@ class KernelField(NamedTuple):
         )
         return self.kernels[:, :, rows, columns].flatten(2, 3)
 
+    def peak(self) -> Tensor:
+        """The mean sum of a kernel's squares, as ``(B or 1, C or 1)``. It is 1 for no blur."""
+        return self.samples().square().sum((-2, -1)).mean(2)
+
+    def spread(self) -> Tensor:
+        """Likewise, a kernel's variance, in square pixels."""
+        samples = self.samples()
+        return (_variance(samples.sum(-1)) + _variance(samples.sum(-2))).mean(2)
+
     def power(self, shape: tuple[int, ...]) -> Tensor:
         """The mean of ``|K|²`` on a frame."""
         return power(transfer(self.samples(), shape)).mean(2)
@@ -108,6 +117,19 @@ class KernelField(NamedTuple):
         kernels = self.kernels.flip(2, 3, 4, 5).transpose(2, 3).mT
         return KernelField(kernels, tuple(firsts[::-1]), self.pitch[::-1])
 
+    def halved(self) -> "KernelField":
+        """For the image on pixels that are twice as wide. Each tap goes to its two nearest."""
+
+        def tents(side: int) -> Tensor:
+            reach, device = (side // 2 + 1) // 2, self.kernels.device
+            old = torch.arange(side, device=device) - side // 2
+            new = torch.arange(-reach, reach + 1, device=device)
+            return (1 - like(2 * new[:, None] - old, self.kernels).abs() / 2).clamp_min(0)
+
+        down, across = map(tents, self.taps)
+        firsts = tuple((first - 0.5) / 2 for first in self.first)
+        return KernelField(down @ self.kernels @ across.T, firsts, tuple(p / 2 for p in self.pitch))
+
     def patches(self, frame: Frame) -> Patches:
         """The blur on a periodic frame."""
         kernels = self.kernels[0, 0] if self.kernels.shape[:2].numel() == 1 else self.kernels
@@ -147,3 +169,8 @@ class KernelField(NamedTuple):
         in_cells = ((like(positions, self.kernels) - first) / pitch).clamp(0, count - 1)
         weights = (1 - (in_cells - cells[:, None]).abs()).clamp_min(0)
         return Tents(length, cells, positions, weights * ((positions >= 0) & (positions < length)))
+
+
+def _variance(profiles: Tensor) -> Tensor:
+    places = like(torch.arange(profiles.shape[-1], device=profiles.device), profiles)
+    return profiles @ places.square() - (profiles @ places).square()

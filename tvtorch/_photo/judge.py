@@ -14,7 +14,6 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.trial import Trial
-from tvtorch._tensors import like
 
 # The side of the squares that are judged, and that of the coarsest features' squares.
 CELL, _COARSEST = 4, 16
@@ -69,9 +68,7 @@ def clues_of(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
     mean = box_mean(y, 2)
     contrast = (box_mean((y - mean).square() + 0.25 * (x - y).square(), 4) + 1).sqrt()
     relative = [y - mean, x - box_mean(x, 2), x - y, (y - again) / 2]
-    samples = field.samples()
-    peak = samples.square().sum((-2, -1)).mean(2)[..., None, None]
-    spread = (_variance(samples.sum(-1)) + _variance(samples.sum(-2))).mean(2)[..., None, None]
+    peak, spread = (value[..., None, None] for value in (field.peak(), field.spread()))
     clues = [
         *((v / contrast).asinh() for v in relative),
         residual.asinh(),
@@ -83,8 +80,3 @@ def clues_of(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
         spread.clamp(0, _MOST_VARIANCE).log1p().expand_as(y) / 2 - 1.5,
     ]
     return torch.cat(clues, 1)
-
-
-def _variance(profiles: Tensor) -> Tensor:
-    places = like(torch.arange(profiles.shape[-1], device=profiles.device), profiles)
-    return profiles @ places.square() - (profiles @ places).square()

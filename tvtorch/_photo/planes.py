@@ -34,7 +34,7 @@ def consistent_planes(shot: Shot, field: KernelField, light: Light) -> Planes:
     It is what the camera would have seen if blur acted on the file's values and nothing clipped.
     """
     frame, curve = light.frame, shot.curve
-    encoded = curve.encode(light.x.clamp_min(0).minimum(shot.ceiling.clamp_min(1)))
+    encoded = curve.encode(shot.bounded(light.x))
     blurred = frame.crop(light.blur(encoded))
     residual = shot.values() - curve.encode(frame.crop(light.blurred))
     weight = frame.crop(light.trust) * shot.variance().clamp_min(1).rsqrt()
@@ -62,9 +62,8 @@ def consistent_planes(shot: Shot, field: KernelField, light: Light) -> Planes:
 
 def refined(light: Light, shot: Shot, values: Tensor) -> Light:
     """The solution with these values in its frame. What it has above white stays."""
-    white, frame = shot.ceiling.clamp_min(1), light.frame
-    old, new = frame.crop(light.x), shot.curve.decode(values)
-    x = light.x + frame.place(new.clamp_min(0).minimum(white) - old.clamp_min(0).minimum(white))
+    old, new = light.frame.crop(light.x), shot.curve.decode(values)
+    x = light.x + light.frame.place(shot.bounded(new) - shot.bounded(old))
     return light._replace(x=x, blurred=light.blur(x))
 
 

@@ -43,3 +43,9 @@ def reduced(shot: Shot, scale: float) -> Shot:
 def resized(image: Tensor, scale: float) -> Tensor:
     sides = [max(round(side * scale), 1) for side in image.shape[-2:]]
     return F.interpolate(like(image, image), sides, mode="bilinear", antialias=True)
+
+
+def even(image: Tensor) -> Tensor:
+    """With its last row or column once more, where that gives an even side."""
+    down, across = (side % 2 for side in image.shape[-2:])
+    return F.pad(image, (0, across, 0, down), "replicate") if down or across else image

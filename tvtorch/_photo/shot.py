@@ -44,6 +44,10 @@ class Shot(NamedTuple):
     def values(self) -> Tensor:
         return self.image.clamp_min(0).minimum(self.ceiling)
 
+    def bounded(self, values: Tensor) -> Tensor:
+        """From black to white, which is alike in light and in a file's values."""
+        return values.clamp_min(0).minimum(self.ceiling.clamp_min(1))
+
     def variance(self) -> Tensor:
         """That of each pixel's noise, over that at the mean value."""
         return (1 + self.growth * (box_mean(self.image, 2) - self.level)).clamp(0.25, 16)

@@ -15,6 +15,7 @@ _FILES = {
     "DeconvNet": "_net/camera.safetensors",
     "JudgeNet": "_photo/judge.safetensors",
     "KernelNet": "_photo/blind/kernel.safetensors",
+    "MergeNet": "_photo/merge.safetensors",
 }
 
 Network = TypeVar("Network", bound=storage.Storable)

@@ -1,6 +1,6 @@
 """Training `JudgeNet` to tell which is nearer the truth in each cell: the trial, or the shot."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,10 +12,8 @@ from tvtorch._photo.judge import CELL, JudgeNet, clues_of
 from tvtorch._photo.trial import tried
 from tvtorch._training.alignment import aligned
 from tvtorch._training.mixed import random_mixed
-from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.sampler import Sampler
 
-_BATCH = 8
 # An error of this size is not seen, and no cell counts for more than this logarithm of a ratio.
 _UNSEEN, _MOST_STAKE = 0.008, 2.5
 # Where the blur is right, the full solve mends the trial's faults, such as the ghosts of lamps.
@@ -42,31 +40,11 @@ def example(images: Sequence[Tensor], seed: int) -> Example:
     return Example(clues_of(shot, field, trial).half(), harm.half())
 
 
-def train(
-    network: JudgeNet, examples: Sequence[Example], steps: int, rate: float
-) -> Iterator[float]:
-    """Give the loss of each step."""
-    sampler, optimizer = Sampler(0), Optimizer(network)
-    for step in range(steps):
-        loss = loss_of(network, [_turned(examples, sampler) for _ in range(_BATCH)])
-        network.zero_grad()
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimizer.step(rate * min((step + 1) / 100, 1, (1 - step / steps) / 0.7))
-        yield loss.item()
-
-
-def loss_of(network: JudgeNet, batch: Sequence[Example]) -> Tensor:
-    clues, harm = (torch.cat(part).float() for part in zip(*batch, strict=True))
+def loss_of(network: JudgeNet, batch: Sequence[Tensor]) -> Tensor:
+    clues, harm = batch
     stakes = harm.abs().clamp_max(_MOST_STAKE)
     return F.binary_cross_entropy_with_logits(network(clues), (harm > 0).float(), stakes)
 
 
 def _log_error(values: Tensor, truth: Tensor) -> Tensor:
     return (box_mean(F.avg_pool2d((values - truth).square(), CELL), 1) + _UNSEEN**2).log()
-
-
-def _turned(examples: Sequence[Example], sampler: Sampler) -> Example:
-    chosen = examples[sampler.integer(0, len(examples) - 1)]
-    axes, transposed = [axis for axis in (-2, -1) if sampler.chance(0.5)], sampler.chance(0.5)
-    return Example._make((part.mT if transposed else part).flip(axes) for part in chosen)

@@ -1,4 +1,4 @@
-"""Train the network that keeps `deblur` from harm: python benchmarks/train_judge.py FOLDER OUTPUT
+"""Train a small network of `deblur`: python benchmarks/train_on_shots.py NAME FOLDER OUTPUT
 
 Every fifth photograph is held out, and the reports give the loss on shots of those. The generated
 shots are kept in the folder OUTPUT.shots, and a later run takes them from there.
@@ -16,20 +16,18 @@ from common import photographs_in
 
 from tvtorch._files import atomic
 from tvtorch._layers import storage
-from tvtorch._photo.judge import JudgeNet
-from tvtorch._training.judge import Example, example, loss_of, train
+from tvtorch._training.on_examples import RECIPES, Recipe
 
-SHOTS, HELD_OUT, IN_A_FILE = 16_000, 600, 200
-STEPS, RATE, REPORT = 34_000, 0.008, 1_000
+IN_A_FILE, REPORT = 100, 1_000
 
 
-def generated(folder: Path, store: Path, first: int) -> Path:
-    """The file of the shots from this seed on. Seeds from `SHOTS` on are the held-out ones."""
+def generated(recipe: Recipe, folder: Path, store: Path, first: int) -> Path:
+    """The file of the shots from this seed on. The last seeds are the held-out ones."""
     path = store / f"{first}.pt"
     if not path.exists():
         every = enumerate(photographs_in(folder))
-        images = [image for i, image in every if (i % 5 == 4) == (first >= SHOTS)]
-        shots = [tuple(example(images, seed)) for seed in range(first, first + IN_A_FILE)]
+        images = [image for i, image in every if (i % 5 == 4) == (first >= recipe.shots)]
+        shots = [tuple(recipe.example(images, seed)) for seed in range(first, first + IN_A_FILE)]
         with atomic(path) as file:
             torch.save(shots, file)
     return path
@@ -42,25 +40,27 @@ def use_one_thread() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name", choices=RECIPES)
     parser.add_argument("folder", type=Path, help="sharp photographs")
     parser.add_argument("output", type=Path)
     options = parser.parse_args()
+    recipe = RECIPES[options.name]
     use_one_thread()
 
     store = options.output.with_name(options.output.name + ".shots")
     store.mkdir(exist_ok=True)
     with multiprocessing.get_context("spawn").Pool(initializer=use_one_thread) as pool:
-        firsts = range(0, SHOTS + HELD_OUT, IN_A_FILE)
-        paths = pool.map(partial(generated, options.folder, store), firsts, chunksize=1)
-    shots = [Example(*shot) for path in paths for shot in torch.load(path, mmap=True)]
+        firsts = range(0, recipe.shots + recipe.held_out, IN_A_FILE)
+        paths = pool.map(partial(generated, recipe, options.folder, store), firsts, chunksize=1)
+    shots = [shot for path in paths for shot in torch.load(path, mmap=True)]
 
     torch.manual_seed(0)
-    network, losses = JudgeNet(), []
-    for step, loss in enumerate(train(network, shots[:SHOTS], STEPS, RATE), 1):
+    network, losses = recipe.network(), []
+    for step, loss in enumerate(recipe.train(network, shots[: recipe.shots]), 1):
         losses.append(loss)
         if step % REPORT == 0:
             with torch.no_grad():
-                score = mean(float(loss_of(network, [one])) for one in shots[SHOTS:])
+                score = mean(float(recipe.loss_on(network, [one])) for one in shots[recipe.shots :])
             print(f"{step}: loss {mean(losses):.3f}, held out {score:.3f}", flush=True)
             storage.write(options.output, copy.deepcopy(network).half())
             losses.clear()
