@@ -8,15 +8,17 @@ from skimage import data
 
 from tvtorch import deblur, kernels
 from tvtorch._operators.field import KernelField
+from tvtorch._photo.blind.estimate import as_estimate
 
 
+@pytest.mark.parametrize("blur", [torch.clone, as_estimate], ids=["given", "estimated"])
 @pytest.mark.parametrize(("length", "angle"), [(33, 55), (61, 20)])
-def test_a_long_and_slightly_wrong_kernel_leaves_a_plain_wall_plain(length, angle):
+def test_a_long_and_slightly_wrong_kernel_leaves_a_plain_wall_plain(length, angle, blur):
     wall = torch.linspace(0.6, 0.8, 360)[:, None].expand(360, 360)
     scene = wall.clone()
     scene[50:178, 50:178] = 0.6 * camera(128)
     sharp, y = shoot(scene, kernels.motion(length, angle), quality=95)
-    x = deblur(y, kernels.motion(1.04 * length, angle + 1))
+    x = deblur(y, blur(kernels.motion(1.04 * length, angle + 1)[None, None]))
     far = slice(-90, None)
     assert min(psnr(x[far], sharp[far]), psnr(x[:, far], sharp[:, far])) > 45
     assert psnr(x, sharp) > psnr(y, sharp) + 3

@@ -26,6 +26,8 @@ _OCTAVES, _CONDITIONS = 6, 7
 # that. Then come the two residuals, the discord and TV's brightness. The last, which are not split
 # into bands, are the level, the trust, and how rough each draft is.
 _SOURCES, _SIGNS, _LEVELS = 9, 4, 4
+# Under an estimate, mixing so many of the finest octaves gains nothing, and can cost faint detail.
+_SPARED = 2
 
 
 class MergeNet(storage.Storable):
@@ -44,8 +46,11 @@ class MergeNet(storage.Storable):
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, maps: Tensor, condition: Tensor) -> Tensor:
-        """The change to the three planes of the network's draft, in deviations of the noise."""
+    def forward(self, maps: Tensor, condition: Tensor, spared: int = 0) -> Tensor:
+        """The change to the three planes of the network's draft, in deviations of the noise.
+
+        In the ``spared`` finest octaves, it leaves the brightness as it is.
+        """
         falling, rising = self.embedding(condition).view(len(maps), 2, _OCTAVES, -1, 1, 1).unbind(1)
         rest, features = maps.contiguous(memory_format=torch.channels_last), None
         octaves = []
@@ -65,6 +70,7 @@ class MergeNet(storage.Storable):
             features = features if coarser is None else features + _doubled(coarser, features) / 2
             coarser = features + self.after(features.relu()) if index else features
             own = _mixed(bands, _doubled(self.head(coarser.relu()).tanh(), bands))
+            own = F.pad(own[:, 1:], (0, 0, 0, 0, 1, 0)) if index < spared else own
             change = own if change is None else own + _doubled(change, own)
         assert change is not None
         return change[..., : maps.shape[-2], : maps.shape[-1]]
@@ -74,7 +80,8 @@ class MergeNet(storage.Storable):
 
 
 def merged(shot: Shot, field: KernelField, drafts: Drafts) -> Tensor:
-    change = packaged(MergeNet, drafts.net)(maps_of(shot, drafts), condition_of(shot, field))
+    maps, condition = maps_of(shot, drafts), condition_of(shot, field)
+    change = packaged(MergeNet, drafts.net)(maps, condition, _SPARED * shot.blind)
     change = from_opponent(change) * math.sqrt(3) if _in_color(drafts.net) else change[:, :1]
     x = shot.bounded(drafts.net + shot.noise * change.reshape(drafts.net.shape))
     # TV is exact on such a pattern, which no photograph is and the networks have seldom seen.
