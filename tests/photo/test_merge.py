@@ -14,14 +14,14 @@ from tvtorch._photo.blind.estimate import as_estimate
 @pytest.mark.parametrize("blur", [torch.clone, as_estimate], ids=["given", "estimated"])
 @pytest.mark.parametrize(("length", "angle"), [(33, 55), (61, 20)])
 def test_a_long_and_slightly_wrong_kernel_leaves_a_plain_wall_plain(length, angle, blur):
-    wall = torch.linspace(0.6, 0.8, 360)[:, None].expand(360, 360)
-    scene = wall.clone()
-    scene[50:178, 50:178] = 0.6 * camera(128)
+    """The network alone leaves the wall at under 40 dB, and TV alone is soft in the rest."""
+    scene = torch.linspace(0.6, 0.8, 320)[:, None].repeat(1, 320)
+    scene[130:] = 0.6 * astronaut(320)[1, :190]
     sharp, y = shoot(scene, kernels.motion(length, angle), quality=95)
-    x = deblur(y, blur(kernels.motion(1.04 * length, angle + 1)[None, None]))
-    far = slice(-90, None)
-    assert min(psnr(x[far], sharp[far]), psnr(x[:, far], sharp[:, far])) > 45
-    assert psnr(x, sharp) > psnr(y, sharp) + 3
+    wrong = blur(kernels.motion(1.04 * length, angle + 1)[None, None])
+    tv, net = (deblur(y, wrong, method=method) for method in ("tv", "net"))
+    assert psnr(net[:60], sharp[:60]) > 44
+    assert psnr(net, sharp) > psnr(tv, sharp) + 0.7
 
 
 def test_print_is_not_left_to_tv():
