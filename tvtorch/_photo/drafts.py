@@ -12,7 +12,7 @@ from tvtorch._net.one_kernel import restore_tiles
 from tvtorch._operators.color import from_opponent
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.linear_light import LAMP, Light, solve_light
-from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined
+from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined, residual_of
 from tvtorch._photo.pyramid import even
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.weights import packaged
@@ -54,11 +54,9 @@ def drafted(shot: Shot, field: KernelField, light: Light) -> Drafts:
     turned = Planes(image[:, :count].flip(-2, -1).mT, fields, noise)
     second = _sharpened(turned, False).mT.flip(-2, -1)
     both = torch.cat([(first[:, :count] + second) / 2, first[:, count:]], 1)
-    net, crop = shot.bounded(from_opponent(both) if color else both), light.frame.crop
-    trust = crop(light.trust)
-    before, after = (
-        trust * (shot.values() - shot.curve.encode(crop(one.blurred))) for one in (light, closer)
-    )
+    net = shot.bounded(from_opponent(both) if color else both)
+    trust = light.frame.crop(light.trust)
+    before, after = (trust * residual_of(one, shot) for one in (light, closer))
     return Drafts(shown(light, shot), net, before, after, shot.bounded(once) - net, trust)
 
 

@@ -69,8 +69,7 @@ def solve_light(
 
     steps, differences = StepFactory(y), Differences(y, (1, 1), frame.extent)
     blur, data_term, penalty = (_linearized if field.varies else _exact)(field, frame, steps, seen)
-    squares = field.samples().square().sum((-2, -1), keepdim=True)
-    sharpness = squares.mean((1, 2))[:, None].sqrt()
+    sharpness = field.peak().mean(1).sqrt().view(-1, 1, 1, 1)
     relative = shot.noise / shot.contrast
     gamma = _GAMMA * (relative / 0.01) ** _GAMMA_POWER * (sharpness / 0.18).sqrt()
     threshold = shot.contrast / _TV_PENALTY

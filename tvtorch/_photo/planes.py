@@ -36,9 +36,8 @@ def consistent_planes(shot: Shot, field: KernelField, light: Light) -> Planes:
     frame, curve = light.frame, shot.curve
     encoded = curve.encode(shot.bounded(light.x))
     blurred = frame.crop(light.blur(encoded))
-    residual = shot.values() - curve.encode(frame.crop(light.blurred))
     weight = frame.crop(light.trust) * shot.variance().clamp_min(1).rsqrt()
-    image = blurred.addcmul(weight, residual)
+    image = blurred.addcmul(weight, residual_of(light, shot))
     noise = _OVERSTATE * shot.noise
     if not is_color(image, field):
         each = field.kernels.expand(-1, image.shape[1], -1, -1, -1, -1).split(1, 1)
@@ -58,6 +57,11 @@ def consistent_planes(shot: Shot, field: KernelField, light: Light) -> Planes:
         [sharp, chroma, chroma],
         torch.cat([of_brightness, of_chroma, of_chroma], 1),
     )
+
+
+def residual_of(light: Light, shot: Shot) -> Tensor:
+    """In the file's values."""
+    return shot.values() - shot.curve.encode(light.frame.crop(light.blurred))
 
 
 def refined(light: Light, shot: Shot, values: Tensor) -> Light:

@@ -10,19 +10,19 @@ from torch import Tensor
 from tvtorch import kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
+from tvtorch._photo.blind.support import centred, normalized
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot, measured
 from tvtorch._photo.tone import LINEAR
 from tvtorch._training.alignment import aligned
 from tvtorch._training.blurs import (
-    mismeasured,
     periodic_blur,
     random_kernel,
     soft_tremor,
     through_lens,
 )
 from tvtorch._training.exposures import bent_blur, filed, lit
+from tvtorch._training.guesses import guessed, uneven
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import (
     random_graphic,
@@ -117,9 +117,7 @@ def _kernel(blind: bool, sampler: Sampler) -> Tensor:
 
 def _estimate(shot: Shot, kernel: Tensor, sampler: Sampler) -> Tensor:
     """The last steps of a search, if any, from a kernel that is nearly right."""
-    down, across = ((max(kernel.shape) - side) // 2 + 2 for side in kernel.shape)
-    start = mismeasured(F.pad(kernel, [across, across, down, down]), sampler.uniform(0, 1), sampler)
-    estimate = normalized(start.clamp_min(0))[None, None]
+    estimate = guessed(kernel, 1, sampler)
     if sampler.chance(0.5):
         estimate = Level(grey(shot), 1, _WIDEST).settled(estimate, 2).kernel
     return centred(estimate, 1, _WIDEST)
@@ -129,5 +127,4 @@ def _field(kernel: Tensor, sampler: Sampler) -> KernelField:
     """A grid takes other solves, which leave other faults."""
     if max(kernel.shape) > _WIDEST_IN_GRID or sampler.chance(0.75):
         return KernelField.uniform(kernel)
-    cells = in_one_window([zoomed(kernel, sampler.uniform(0.98, 1.0)) for _ in range(4)])
-    return KernelField.on_cells(cells.view(1, 1, 2, 2, *cells.shape[2:]), (SIDE, SIDE))
+    return uneven(kernel, (0.98, 1.0), SIDE, sampler)

@@ -11,17 +11,17 @@ from torch import Tensor
 from tvtorch import kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
+from tvtorch._photo.blind.support import centred, zoomed
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot, measured
 from tvtorch._training.blurs import (
-    mismeasured,
     periodic_blur,
     random_kernel,
     soft_tremor,
     through_lens,
 )
 from tvtorch._training.exposures import bent_blur, filed, lit
+from tvtorch._training.guesses import guessed, uneven
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.scenes import random_print, random_scene
 
@@ -154,13 +154,10 @@ def _with_subject(
 
 def _estimate(shot: Shot, start: Tensor, sampler: Sampler) -> KernelField:
     """The estimator's steps fit a kernel to the shot. A grid takes the other solve."""
-    down, across = ((max(start.shape) - side) // 2 + 2 for side in start.shape)
-    start = mismeasured(F.pad(start, [across, across, down, down]), sampler.uniform(0, 2), sampler)
-    kernel = normalized(start.clamp_min(0))[None, None]
+    kernel = guessed(start, 2, sampler)
     if steps := sampler.integer(0, 2):
         kernel = Level(shot, 1, _WIDEST).advanced(kernel, steps).kernel
     kernel = centred(kernel, 1, _WIDEST)
     if sampler.chance(0.8):
         return KernelField.uniform(kernel)
-    cells = in_one_window([zoomed(kernel, sampler.uniform(0.9, 1.1)) for _ in range(4)])
-    return KernelField.on_cells(cells.view(1, 1, 2, 2, *cells.shape[2:]), (SIDE, SIDE))
+    return uneven(kernel, (0.9, 1.1), SIDE, sampler)
