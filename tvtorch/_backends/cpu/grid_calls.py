@@ -10,7 +10,7 @@ from torch import Tensor
 from tvtorch._backends.cpu import fourier, products, rows, sparse, variant
 from tvtorch._backends.cpu.calls import arrays
 from tvtorch._backends.cpu.runtime import Array, empty
-from tvtorch._backends.cpu.simd import LANES
+from tvtorch._backends.cpu.simd import WIDE
 from tvtorch._backends.cpu.threads import parallel
 from tvtorch._operators.boundary import source
 from tvtorch._operators.grid import GridBlur
@@ -39,10 +39,10 @@ class SparseProduct:
         self.taps, self.image = kernels.shape[2:], (patches.down.length, patches.across.length)
         across = _everywhere(patches.across)
         columns = _spans(across)
-        self.cells = *_bands(_everywhere(patches.down)[:, :-LANES]), columns, across
-        self.blurred = self.image[0], self.image[1] + LANES
+        self.cells = *_bands(_everywhere(patches.down)[:, :-WIDE]), columns, across
+        self.blurred = self.image[0], self.image[1] + WIDE
         self.padded = tuple(n + k - 1 for n, k in zip(self.blurred, self.taps, strict=True))
-        self.stride = int(np.diff(columns).max()) + self.taps[1] + LANES
+        self.stride = int(np.diff(columns).max()) + self.taps[1] + WIDE
         self.forward = _listed(kernels[..., ::-1, ::-1], self.padded[1])
         self.backward = _listed(kernels, self.stride)
         self.tap_rows = self.backward[0] // self.stride
@@ -62,7 +62,7 @@ class SparseProduct:
         padded = empty((len(planes), *self.padded), planes.dtype)
         self._move(planes, padded, False)
         out = self._run(sparse.blur, padded, self.blurred, *self.forward, *self.cells)
-        return torch.from_numpy(out[..., :-LANES]).reshape(x.shape).contiguous()
+        return torch.from_numpy(out[..., :-WIDE]).reshape(x.shape).contiguous()
 
     def adjoint(self, y: Tensor) -> Tensor:
         (planes,) = arrays(y.reshape(-1, *self.image))
@@ -88,7 +88,7 @@ def _everywhere(tents: Tents) -> Array:
     """Each cell's weight at every pixel, with room for a last vector."""
     places, weights = arrays(tents.positions, tents.weights)
     inside = (places >= 0) & (places < tents.length)
-    whole = np.zeros((len(places), tents.length + LANES), weights.dtype)
+    whole = np.zeros((len(places), tents.length + WIDE), weights.dtype)
     whole[inside.nonzero()[0], places[inside]] = weights[inside]
     return whole
 

@@ -3,6 +3,9 @@
 A function under `simd` is run once, at compile time, on symbolic arguments. Its arithmetic emits
 LLVM instructions on vectors of `LANES` numbers, which LLVM fits to the machine's registers.
 Ordinary Python loops in it are unrolled; `count` and `cases` make loops and branches that remain.
+
+Under `wide_simd`, a vector has `WIDE` numbers, which depends on the processor. That suits sums of
+products, which never move a number from one lane to another, and so give the same on every one.
 """
 
 from __future__ import annotations
@@ -12,16 +15,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 LANES = 8
+# Numba's cache of machine code is kept by these same features.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+WIDE = 16 if "+avx512f" in _FEATURES else LANES
 
 
 @dataclass
 class Value:
-    """An index, or `LANES` real numbers."""
+    """An index, or a vector of real numbers."""
 
     builder: Any
     llvm: Any
@@ -78,7 +85,7 @@ class Value:
 
     def sqrt(self) -> Value:
         kind = self.llvm.type
-        name = f"llvm.sqrt.v{LANES}{kind.element.intrinsic_name}"
+        name = f"llvm.sqrt.v{kind.count}{kind.element.intrinsic_name}"
         root = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(kind, [kind]), name
         )
@@ -86,8 +93,9 @@ class Value:
 
     def without_first(self, lanes: Value) -> Value:
         """0 in this many first lanes."""
-        limit = _value(self.builder, self.builder.sitofp(lanes.llvm, self.llvm.type.element))
-        numbers = Value(self.builder, ir.Constant(self.llvm.type, [i + 0.5 for i in range(LANES)]))
+        kind = self.llvm.type
+        limit = _value(self.builder, self.builder.sitofp(lanes.llvm, kind.element), kind.count)
+        numbers = Value(self.builder, ir.Constant(kind, [i + 0.5 for i in range(kind.count)]))
         return limit.less(numbers, self, 0)
 
     def __neg__(self) -> Value:
@@ -95,7 +103,7 @@ class Value:
 
     def shuffle(self, other: Value, picks: Sequence[int]) -> Value:
         """Pick lanes from this vector followed by the other."""
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(picks))
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
         return Value(self.builder, self.builder.shuffle_vector(self.llvm, other.llvm, mask))
 
 
@@ -139,6 +147,7 @@ class Memory:
     builder: Any
     pointer: Any
     element: Any
+    lanes: int
 
     def _address(self, offset: Value, kind: Any) -> Any:
         return self.builder.bitcast(
@@ -146,7 +155,7 @@ class Memory:
         )
 
     def load(self, offset: Value) -> Value:
-        address = self._address(offset, ir.VectorType(self.element, LANES))
+        address = self._address(offset, ir.VectorType(self.element, self.lanes))
         return Value(self.builder, self.builder.load(address, align=4))
 
     def store(self, offset: Value, value: Value) -> None:
@@ -154,7 +163,8 @@ class Memory:
 
     def item(self, offset: Value) -> Value:
         """An index from an integer array, or one real number in every lane."""
-        return _value(self.builder, self.builder.load(self._address(offset, self.element)))
+        scalar = self.builder.load(self._address(offset, self.element))
+        return _value(self.builder, scalar, self.lanes)
 
     def prefetch(self, offset: Value) -> None:
         """Ask for the cache line at this place, which need not exist."""
@@ -165,7 +175,7 @@ class Memory:
 
     def constant(self, number: float) -> Value:
         """A number of this array's type, in every lane."""
-        return _value(self.builder, ir.Constant(self.element, number))
+        return _value(self.builder, ir.Constant(self.element, number), self.lanes)
 
     def __getitem__(self, slot: Value) -> Complex:
         return Complex(self.load(slot * (2 * LANES)), self.load(slot * (2 * LANES) + LANES))
@@ -232,16 +242,16 @@ def transposed(rows: Sequence[Value]) -> list[Value]:
     return [square[i] for i in (0, 2, 1, 3, 4, 6, 5, 7)]
 
 
-def simd(function: Callable[..., None]) -> Callable[..., None]:
+def simd(function: Callable[..., None], lanes: int = LANES) -> Callable[..., None]:
     """Make a function of `Memory` and `Value` callable from Numba, with arrays and numbers."""
 
     def declare(_: Any, *kinds: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
             def symbol(kind: Any, llvm: Any) -> Memory | Value:
                 if not isinstance(kind, types.Array):
-                    return _value(builder, llvm)
+                    return _value(builder, llvm, lanes)
                 data = context.make_array(kind)(context, builder, llvm).data
-                return Memory(builder, data, context.get_data_type(kind.dtype))
+                return Memory(builder, data, context.get_data_type(kind.dtype), lanes)
 
             function(*map(symbol, signature.args[0], cgutils.unpack_tuple(builder, packed[0])))
             return context.get_dummy_value()
@@ -251,9 +261,13 @@ def simd(function: Callable[..., None]) -> Callable[..., None]:
     return intrinsic(declare)
 
 
-def _value(builder: Any, scalar: Any) -> Value:
+def wide_simd(function: Callable[..., None]) -> Callable[..., None]:
+    return simd(function, WIDE)
+
+
+def _value(builder: Any, scalar: Any, lanes: int) -> Value:
     if isinstance(scalar.type, ir.IntType):
         return Value(builder, scalar)
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), None)
     first = Value(builder, builder.insert_element(empty, scalar, ir.IntType(32)(0)))
-    return first.shuffle(first, [0] * LANES)
+    return first.shuffle(first, [0] * lanes)

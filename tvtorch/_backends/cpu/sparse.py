@@ -16,7 +16,7 @@ that is not 0. ``starts`` is ``(bands, columns, h + 1)``: where each row of taps
 from collections.abc import Callable, Iterator
 
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Memory, Total, Value, cases, count, simd
+from tvtorch._backends.cpu.simd import WIDE, Memory, Total, Value, cases, count, wide_simd
 
 ROWS = 32
 # The sums of so many vectors stay in registers.
@@ -107,18 +107,18 @@ def _sums(
     x: Memory, width: Value, offsets: Memory, taps: Value, weight: Callable[[Value], Value]
 ) -> Iterator[tuple[Value, Value]]:
     """The start ``j`` of each vector in a row, and ``Σₜ weight(t) · x[j + offsets[t]]``."""
-    vectors = (width + (LANES - 1)) // LANES
+    vectors = (width + (WIDE - 1)) // WIDE
     parts = (vectors + (_VECTORS - 1)) // _VECTORS
     for part in count(parts):
         first, end = vectors * part // parts, vectors * (part + 1) // parts
         for size in cases(end - first, range(1, _VECTORS + 1)):
-            totals = {k * LANES: Total(x.constant(0)) for k in range(size)}
+            totals = {k * WIDE: Total(x.constant(0)) for k in range(size)}
             for t in count(taps):
-                at, value = offsets.item(t) + first * LANES, weight(t)
+                at, value = offsets.item(t) + first * WIDE, weight(t)
                 for j, total in totals.items():
                     total.add(value * x.load(at + j))
             for j, total in totals.items():
-                yield first * LANES + j, total.value
+                yield first * WIDE + j, total.value
 
 
 def _blend(values: Memory, tap: Value, shares: Memory, row: Value) -> Value:
@@ -126,7 +126,7 @@ def _blend(values: Memory, tap: Value, shares: Memory, row: Value) -> Value:
     return upper + lower
 
 
-@simd
+@wide_simd
 def _gather(
     out: Memory,
     x: Memory,
@@ -142,7 +142,7 @@ def _gather(
         out.store(j, out.load(j) + across.load(j) * total)
 
 
-@simd
+@wide_simd
 def _scatter(
     out: Memory,
     y: Memory,

@@ -9,9 +9,11 @@ from itertools import product
 from typing import Any
 
 from tvtorch._backends.cpu.runtime import Array, compiled
-from tvtorch._backends.cpu.simd import LANES, Memory, Total, Value, count, simd
+from tvtorch._backends.cpu.simd import WIDE, Memory, Total, Value, count, wide_simd
 from tvtorch._backends.cpu.threads import parallel
 from tvtorch._net.cpu.winograd import GROUP, PANEL
+
+_LINE = 16
 
 
 def add(image: Array, filters: Array, bias: Array, stride: int, result: Array) -> None:
@@ -43,16 +45,21 @@ def _add(
                     _add_group(source, filters[phase, panel], bias, out, first, panel, *layout)
 
 
-@simd
+@wide_simd
 def _add_group(image: Memory, matrix: Memory, bias: Memory, out: Memory, *numbers: Any) -> None:
     first, panel, pitch, step, rows, run, width, channels = numbers
     # A group that passes the end of the row repeats its last pixel.
     pixels: list[Value] = [(first + t).minimum(width - 1) for t in range(GROUP)]
-    cells = list(product(range(GROUP), range(0, PANEL, LANES)))
+    cells = list(product(range(GROUP), range(0, PANEL, WIDE)))
     places = {(t, k): pixels[t] * channels + panel * PANEL + k for t, k in cells}
     totals = {cell: Total(bias.load(panel * PANEL + cell[1])) for cell in cells}
+    # The next group's memory is asked for meanwhile, a cache line at a time.
+    for t in range(GROUP):
+        out.prefetch(places[t, 0] + channels * GROUP)
+    following = (first + GROUP) * step + panel * (run // 2) * _LINE
     for row in count(rows):
         for pair in count(run // 2):
+            image.prefetch(following + row * pitch + pair * _LINE)
             for c, (t, k) in product((pair * 2, pair * 2 + 1), cells):
                 value = image.item(row * pitch + pixels[t] * step + c)
                 totals[t, k].add(value * matrix.load((row * run + c) * PANEL + k))

@@ -11,14 +11,17 @@ from itertools import product
 from typing import Any
 
 from tvtorch._backends.cpu.runtime import Array, compiled, empty
-from tvtorch._backends.cpu.simd import LANES, Memory, Total, Value, count, simd
+from tvtorch._backends.cpu.simd import WIDE, Memory, Total, Value, count, wide_simd
 from tvtorch._backends.cpu.threads import parallel
 
 MODES = 36
-# The sums for this many tiles and output channels fill the registers.
-GROUP, PANEL = 6, 2 * LANES
+# The sums for this many tiles and output channels are twelve vectors, which stay in registers.
+PANEL = 16
+GROUP = 12 * WIDE // PANEL
 # The modes of this many tiles stay in cache while the filters stream past.
-_CHUNK = 4 * GROUP
+_CHUNK = 24
+# Memory is asked for so many pixels before its turn. The processor cannot foresee so many rows.
+_AHEAD = 16
 FILTER_TO_MODES = (
     (1 / 4, 0, 0),
     (-1 / 6, -1 / 6, -1 / 6),
@@ -99,7 +102,7 @@ def _convolve(
                     mixed_stride,
                     bias,
                     panel * PANEL,
-                    PANEL // LANES,
+                    PANEL // WIDE,
                     floor,
                 )
 
@@ -166,23 +169,25 @@ def _splitter(transform: Callable[[Line], Line], reach: range) -> Callable[..., 
             [((row * width + column) * channels, a * b) for column, b in along(j, width)]
             for row, a in along(i, height)
         ]
-        for vector in count(channels // LANES):
-            square = [[load(at, vector * LANES) * on for at, on in row] for row in pixels]
+        for vector in count(channels // WIDE):
+            for row, column in product(pixels, range(4)):
+                image.prefetch(row[column][0] + channels * _AHEAD + vector * WIDE)
+            square = [[load(at, vector * WIDE) * on for at, on in row] for row in pixels]
             for mode, value in enumerate(_both_ways(transform, square)):
-                out.store(stride * mode + vector * LANES, value)
+                out.store(stride * mode + vector * WIDE, value)
 
-    return simd(split)
+    return wide_simd(split)
 
 
 _split_patch = _splitter(_patch_to_modes, range(-1, 5))
 _split_gradient = _splitter(_tile_to_modes, range(4))
 
 
-@simd
+@wide_simd
 def _mix(tiles: Memory, matrix: Memory, channels: Value, groups: Value, out: Memory) -> None:
     """Multiply each tile's channels by a ``(channels, PANEL)`` matrix."""
     for group in count(groups):
-        cells = list(product(range(GROUP), range(0, PANEL, LANES)))
+        cells = list(product(range(GROUP), range(0, PANEL, WIDE)))
         totals = {cell: Total(out.constant(0)) for cell in cells}
         for pair in count(channels // 2):
             for c, (t, k) in product((pair * 2, pair * 2 + 1), cells):
@@ -192,15 +197,16 @@ def _mix(tiles: Memory, matrix: Memory, channels: Value, groups: Value, out: Mem
             out.store((group * GROUP + t) * PANEL + k, total.value)
 
 
-@simd
+@wide_simd
 def _join(image: Memory, i: Value, j: Value, height: Value, width: Value, *rest: Any) -> None:
     channels, mixed, stride, bias, first, vectors, floor = rest
     for vector in count(vectors):
-        lane = vector * LANES
+        lane = vector * WIDE
         square = [[mixed.load(stride * (6 * a + b) + lane) for b in range(6)] for a in range(6)]
         tile = zip(product(range(4), repeat=2), _both_ways(_modes_to_tile, square), strict=True)
         offset = bias.load(first + lane)
         # A pixel beyond the edge goes to the last one inside, whose own value then replaces it.
         for (a, b), value in reversed(list(tile)):
             pixel = (i + a).minimum(height - 1) * width + (j + b).minimum(width - 1)
+            image.prefetch((pixel + _AHEAD) * channels + first + lane)
             image.store(pixel * channels + first + lane, _at_least(value + offset, floor))
