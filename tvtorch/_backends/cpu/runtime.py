@@ -21,7 +21,6 @@ Array = np.ndarray[Any, Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _LARGE, _HUGE_PAGE, _MOST_SPARE = 2**15, 2**21, 2**28
-_spare: dict[int, list[Array]] = {}
 _lent: dict[int, weakref.ref[Array]] = {}
 _folders: set[Path] = set()
 _here = threading.local()
@@ -90,6 +89,32 @@ def _digest(folder: Path) -> str:
     return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
+class _Spare:
+    """Blocks of memory that are free again, by their size."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[int, list[Array]] = {}
+        self.total = 0
+
+    def take(self, size: int) -> Array | None:
+        try:
+            block = self.blocks[size].pop()
+        except (KeyError, IndexError):
+            return None
+        self.total -= size
+        return block
+
+    def put(self, block: Array) -> None:
+        if self.total + block.size > _MOST_SPARE:
+            self.blocks, self.total = {}, 0
+        if block.size <= _MOST_SPARE:
+            self.total += block.size
+            self.blocks.setdefault(block.size, []).append(block)
+
+
+_spare = _Spare()
+
+
 def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """An array that starts on a cache line, in memory that was used lately if there is some.
 
@@ -100,15 +125,16 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return np.empty(shape, dtype)
     if size < _LARGE:
         return _aligned(size, 64).view(dtype).reshape(shape)
-    try:
-        block = _spare[size].pop()
-    except (KeyError, IndexError):
+    # Blocks come in four sizes to an octave, so arrays of nearly one size serve each other.
+    size += -size % 2 ** (size.bit_length() - 3)
+    block = _spare.take(size)
+    if block is None:
         # NumPy asks for huge pages, and the padding is never touched, so it takes no memory. The
         # stagger keeps the same pixel of every array from competing for one place in the cache.
         stagger = next(_staggers)
         block = _aligned(stagger + size, _HUGE_PAGE if 2 * size >= _HUGE_PAGE else 64)[stagger:]
     # Views of this array keep it alive, which they would not do for a mere view of the block.
-    owner = np.frombuffer(block.data, dtype)
+    owner = np.frombuffer(block.data, dtype, math.prod(shape))
     _lent[id(block)] = weakref.ref(owner, lambda _: _recycle(block))
     return owner.reshape(shape)
 
@@ -121,8 +147,4 @@ def _aligned(size: int, boundary: int) -> Array:
 
 def _recycle(block: Array) -> None:
     del _lent[id(block)]
-    held = sum([size * len(blocks) for size, blocks in _spare.copy().items()])
-    if len(_spare) > 64 or held + block.size > _MOST_SPARE:
-        _spare.clear()
-    if block.size <= _MOST_SPARE:
-        _spare.setdefault(block.size, []).append(block)
+    _spare.put(block)
