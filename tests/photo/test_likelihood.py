@@ -5,6 +5,7 @@ from references import camera, close, shake, shoot
 from scipy import ndimage
 
 from tvtorch._backends import choice
+from tvtorch._operators.convolution import Circulant
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import laplacian, power, transfer
 from tvtorch._photo.blind import likelihood, scene_prior
@@ -12,7 +13,7 @@ from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.starts import flattened, oval
 from tvtorch._photo.blind.support import covariance
-from tvtorch._photo.blind.view import View, viewed
+from tvtorch._photo.blind.view import View, solves, viewed
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import SRGB
 
@@ -66,7 +67,8 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     frame, otf = Frame.exact(shape, periodic=True), transfer(kernel, shape)
     lags = Lags.around(kernel, shape)
     spectra = power(otf), laplacian(y, shape, (1, 1))
-    view = View(frame, otf, *spectra, noise, zeros, y, zeros, ones, ones, None, None)
+    operators = frame, Circulant(kernel).linear(y, 2), solves(kernel, y), otf, *spectra
+    view = View(*operators, noise, zeros, y, zeros, zeros, ones, ones, None, None)
     found = likelihood.likelihood(view, lags)
     slope = lags.taps((SIDE**2 + 1) * found.observed - SIDE**2 * found.variance * lags.otf)
 

@@ -1,7 +1,7 @@
 """Making each term and solve of a frame in its fused form, or else in its plain one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -26,12 +26,11 @@ from tvtorch._backends.planes import Planes
 from tvtorch._memory import remembered
 from tvtorch._operators.bands import Bands
 from tvtorch._operators.base import Linear, Map
-from tvtorch._operators.convolution import Circulant, filtered
+from tvtorch._operators.convolution import Circulant
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.patches import Patches
-from tvtorch._operators.spectra import transfer
 from tvtorch._tensors import like
 
 
@@ -135,20 +134,19 @@ class StepFactory:
             return FusedDiagonal(plain, Planes(frame, self.ndim), mirrored, shaped is not None)
         return plain
 
-    def convolution(self, kernel: Tensor) -> Callable[[Tensor], Tensor]:
+    def convolution(self, kernel: Tensor) -> Linear:
         """Periodic convolution on the frame."""
         frame, planes = self.frame, self.planes
         flat = self.ndim == 2 and kernel.ndim <= frame.ndim
         if flat and _spans_vectors(frame) and _fixed(frame, choice.CONVOLUTION, [kernel]):
             calls = choice.kernels(choice.CONVOLUTION)
-            otf = calls.transfer(planes.shared(kernel), planes.sides)
+            otf = remembered(_transfer, planes.shared(kernel), planes.sides, self.numba)
 
             def product(adjoint: bool) -> Map:
                 return lambda x: calls.convolve(planes.stacked(x), otf, adjoint).view(planes.shape)
 
             return differentiable(product(False), product(True))
-        spectrum = transfer(kernel, planes.sides)
-        return lambda x: filtered(x, spectrum, self.ndim)
+        return Circulant(kernel).linear(frame, self.ndim)
 
     def varying(self, field: KernelField, frame: Frame) -> Linear:
         """The field's blur on this frame, which holds its image."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tvtorch._operators.boundary import fold, pad_to
+from tvtorch._operators.boundary import extend, fold, pad_to
 from tvtorch._tensors import along, last
 
 
@@ -47,7 +47,7 @@ def around_origin(image: Tensor, sides: Sequence[int]) -> Tensor:
     """The window of a periodic image whose centre is index 0."""
     for axis, side in zip(last(len(sides)), sides, strict=True):
         places = torch.arange(side, device=image.device) - side // 2
-        image = image.index_select(axis, places % image.shape[axis])
+        image = extend(image, places, axis, "periodic")
     return image
 
 

@@ -14,6 +14,7 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.trial import Trial
+from tvtorch._tensors import asinh
 
 # The side of the squares that are judged, and that of the coarsest features' squares.
 CELL, _COARSEST = 4, 16
@@ -70,12 +71,12 @@ def clues_of(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
     relative = [y - mean, x - box_mean(x, 2), x - y, (y - again) / 2]
     peak, spread = (value[..., None, None] for value in (field.peak(), field.spread()))
     clues = [
-        *((v / contrast).asinh() for v in relative),
-        residual.asinh(),
-        cost.asinh(),
+        *(asinh(v / contrast) for v in relative),
+        asinh(residual),
+        asinh(cost),
         contrast.log() - 1,
         2 * shot.clipped,
-        (box_mean(light.frame.crop(light.x), 1) - 1).clamp_min(0).sqrt().asinh(),
+        asinh((box_mean(light.frame.crop(light.x), 1) - 1).clamp_min(0).sqrt()),
         peak.log().expand_as(y) / 2 + 2,
         spread.clamp(0, _MOST_VARIANCE).log1p().expand_as(y) / 2 - 1.5,
     ]

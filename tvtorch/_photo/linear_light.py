@@ -16,7 +16,7 @@ from tvtorch._admm.problem import Problem
 from tvtorch._admm.solves.choice import SplitTerm, choose_solve
 from tvtorch._admm.steps import StepFactory
 from tvtorch._admm.terms.linearized import Linearized, norm_bound
-from tvtorch._operators.base import Linear, Map
+from tvtorch._operators.base import Linear
 from tvtorch._operators.convolution import Circulant
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.field import KernelField
@@ -45,7 +45,7 @@ class Light(NamedTuple):
     """A solution on its frame, which has a margin."""
 
     frame: Frame
-    blur: Map
+    blur: Linear
     x: Tensor
     blurred: Tensor
     trust: Tensor  # From 0 to 1: the share of each pixel's weight that is left.
@@ -53,7 +53,7 @@ class Light(NamedTuple):
 
 
 class _Data(NamedTuple):
-    blur: Map
+    blur: Linear
     term: Callable[[Resumable], SplitTerm]  # The data term, from what does its prox.
     penalty: float
 
@@ -65,7 +65,7 @@ def solve_light(
     curve = shot.curve
     y, clipped = curve.decode(frame.embed(shot.values())), frame.embed(shot.clipped)
     seen = frame.place(like(1.0 if shot.valid is None else shot.valid, y))
-    noise = frame.embed(shot.variance()) * curve.slope(box_mean(y, 1)).square()
+    noise = frame.embed(shot.variance()) * curve.slope(box_mean(y, 1), 2)
 
     steps, differences = StepFactory(y), Differences(y, (1, 1), frame.extent)
     blur, data_term, penalty = (_linearized if field.varies else _exact)(field, frame, steps, seen)
@@ -128,4 +128,4 @@ def _edge_weights(x: Tensor, shot: Shot) -> Tensor:
     squares = (x.roll(-1, -1) - x).square() + (x.roll(-1, -2) - x).square()
     if x.shape[1] > 1:
         squares = squares.lerp(squares.mean(1, keepdim=True), 0.5)
-    return 1 / (shot.curve.slope(x) ** _TONE * (1 + (squares + 1e-12).sqrt() / _EDGE))
+    return shot.curve.slope(x, -_TONE) / (1 + (squares + 1e-12).sqrt() / _EDGE)

@@ -58,7 +58,7 @@ class MergeNet(storage.Storable):
             finer = even(rest)
             rest = resized(finer, 0.5)
             bands = (finer - _doubled(rest, finer))[:, :-_LEVELS]
-            squashed = bands.abs().log1p().copysign(bands)
+            squashed = (bands.abs() + 1).log().copysign(bands)
             own = self.enter(torch.cat([squashed, finer[:, -_LEVELS:]], 1)) + shift
             features = own if features is None else own + self.down(even(features.relu()))
             features = features + self.before(features.relu())

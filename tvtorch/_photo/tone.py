@@ -1,5 +1,6 @@
 """Tone curves, between light and the values in a file. White is 1 in both."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -32,16 +33,13 @@ class Curve(NamedTuple):
         curved = (1 + offset) * _power(light.clamp_min(toe), 1 / self.power) - offset
         return torch.where(light <= toe, light * (_TOE / toe), curved)
 
-    def slope(self, light: Tensor) -> Tensor:
-        """That of decoding, given the light."""
+    def slope(self, light: Tensor, exponent: float = 1.0) -> Tensor:
+        """That of decoding, given the light, raised to the exponent."""
         if self.linear:
             return torch.ones_like(light)
         offset, toe = self._constants()
-        return (
-            self.power
-            / (1 + offset)
-            * _power(light.clamp_min(toe).clamp_max(1), 1 - 1 / self.power)
-        )
+        relative = _power(light.clamp_min(toe).clamp_max(1), exponent * (1 - 1 / self.power))
+        return (self.power / (1 + offset)) ** exponent * relative
 
     def _constants(self) -> tuple[Tensor | float, Tensor | float]:
         """The offset that makes the toe a tangent, and the light at which it ends."""
@@ -51,7 +49,7 @@ class Curve(NamedTuple):
 
 def _power(x: Tensor, exponent: Tensor | float) -> Tensor:
     """Several times as fast as ``pow`` on a CPU."""
-    return (x.log() * exponent).exp()
+    return (x.log() * (exponent / math.log(2))).exp2()
 
 
 SRGB, LINEAR = Curve(2.4), Curve(1.0)

@@ -61,7 +61,7 @@ def _determinant(variances: Tensor, spectra: Tensor) -> Tensor:
     """The mean of ``log(1 + variance · spectrum)`` over each image's frequencies."""
     step = spectra.shape[1] // _QUANTILES
     quantiles = spectra.sort().values[:, step // 2 :: step][:, :_QUANTILES, None, None]
-    return (variances * quantiles).log1p_().mean(1, keepdim=True)
+    return (variances * quantiles).add_(1).log_().mean(1, keepdim=True)
 
 
 def _squared_slopes(x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._operators.base import Map
-from tvtorch._tensors import divide, last
+from tvtorch._tensors import divide, dots
 
 # A gradient's solve has no earlier answer to start from.
 _COLD_STEPS = 25
@@ -17,21 +17,17 @@ def conjugate_gradients(
     matrix: Map, right: Tensor, x: Tensor, steps: int, ndim: int, precondition: Map
 ) -> Tensor:
     """A fixed number of steps on ``matrix(x) = right``, for each image on its own."""
-
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum(last(ndim), keepdim=True)
-
     residual = right - matrix(x)
     direction = precondition(residual)
-    size = dot(residual, direction)
+    size = dots(residual, direction, ndim)
     for step in range(steps):
         image = matrix(direction)
-        length = divide(size, dot(direction, image))
+        length = divide(size, dots(direction, image, ndim))
         x = x.addcmul(length, direction)
         if step < steps - 1:
             residual = residual.addcmul(length, image, value=-1)
             steepest = precondition(residual)
-            size, old = dot(residual, steepest), size
+            size, old = dots(residual, steepest, ndim), size
             direction = steepest.addcmul(divide(size, old), direction)
     return x
 

@@ -8,7 +8,7 @@ from tvtorch._admm.loop import Solve
 from tvtorch._operators.base import Linear
 from tvtorch._operators.convolution import filtered
 from tvtorch._operators.spectra import laplacian
-from tvtorch._tensors import divide
+from tvtorch._tensors import divide, dots
 
 
 class VaryingSolves:
@@ -29,24 +29,20 @@ class VaryingSolves:
             (rhs, target), x, blurred = rhs_parts, self.x, self.blurred
             residual = self.blur.adjoint(target - blurred).addcmul(rho, rhs - _roughness(x))
             direction = filtered(residual, gains, 2)
-            size = _dot(residual, direction)
+            size = dots(residual, direction)
             for step in range(steps):
                 image, rough = self.blur(direction), rho * _roughness(direction)
-                length = divide(size, _dot(image, image) + _dot(direction, rough))
+                length = divide(size, dots(image, image) + dots(direction, rough))
                 x, blurred = x.addcmul(length, direction), blurred.addcmul(length, image)
                 if step < steps - 1:
                     residual = residual.addcmul(length, self.blur.adjoint(image) + rough, value=-1)
                     steepest = filtered(residual, gains, 2)
-                    size, old = _dot(residual, steepest), size
+                    size, old = dots(residual, steepest), size
                     direction = steepest.addcmul(divide(size, old), direction)
             self.x, self.blurred = x, blurred
             return x, [x, blurred]
 
         return solve
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((-2, -1), keepdim=True)
 
 
 def _roughness(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from tvtorch._admm.terms.plain import Proximal
 from tvtorch._operators.spectra import laplacian, power
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.likelihood import Likelihood
-from tvtorch._tensors import like
+from tvtorch._tensors import asinh, like
 
 _ITERATIONS = 8
 # The lags, in pixels, within which a scene's own spectrum is thought to differ from the model's.
@@ -65,7 +65,7 @@ class Balance(nn.Module):
             logs = [fineness + 0.01, gain + 1e-4, edges.curvature + 0.01, likely.curvature / unit]
             logs += [unit / 100, 30 * surprise.abs() + 1e-3]
             inputs = [v.log() / 2 for v in logs] + [fineness / 4 - 1, 2 * passed - 1]
-            inputs += [(2 * surplus).asinh(), 2 * near - 1]
+            inputs += [asinh(2 * surplus), 2 * near - 1]
             stack = torch.stack(torch.broadcast_tensors(*inputs), -1)
         features = F.silu(self.enter(stack) + self.shifts(statistics)[:, None, None, None])
         features = features + F.silu(self.inner(features))

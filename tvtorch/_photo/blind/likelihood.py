@@ -7,19 +7,17 @@ kernel's spectrum to 0 wherever the shot has no power, so even texture has its s
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._admm.solves.conjugate import conjugate_gradients
-from tvtorch._admm.steps import StepFactory
 from tvtorch._operators.spectra import power
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.scene_prior import gradient, mean_variance, precision_of, pull
 from tvtorch._photo.blind.view import View
+from tvtorch._tensors import divide, dots
 
 # The conjugate gradients after each renewal of the covariances.
 _ROUNDS = (2, 4)
@@ -51,7 +49,7 @@ class _Scene(NamedTuple):
 @torch.no_grad()
 def likelihood(view: View, lags: Lags) -> Likelihood:
     shape, otf = view.frame.shape, view.otf
-    x, residual, precision, noise, inside = _scene(view, lags.kernel)
+    x, residual, precision, noise, inside = _scene(view)
 
     # At the solution, k⋆r is the prior's pull, which is far less sensitive to an early stop than r.
     share = view.fineness * precision[:, :2].mean((1, 2, 3), keepdim=True) / 2 + 1e-5
@@ -72,7 +70,7 @@ def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
 
     The pixels are in no useful order, but it is the same for all kernels of one window.
     """
-    x, residual, precision, noise, _ = _scene(view, lags.kernel)
+    x, residual, precision, noise, _ = _scene(view)
     across, down = gradient(x).split(1, 1)
     squares = torch.cat([across.square(), down.square(), 2 * across * down], 1)
     energy = (view.trust * residual.square() + (precision * squares).sum(1, keepdim=True)) / noise
@@ -89,30 +87,43 @@ def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
         for v in (values, spectra)
     )
     prior = values[:, :, :3].mT @ spectra[:, :, :3]
-    determinant = (spectra[:, :, 3:] / (prior.abs() + 1e-12)).log1p().mean(-1)
+    determinant = (spectra[:, :, 3:] / prior.abs_().add_(1e-12)).add_(1).log_().mean(-1)
     return (determinant + values[:, :, 3]).flatten(1), values[:, :, 4].flatten(1)
 
 
-def _scene(view: View, kernel: Tensor) -> _Scene:
-    shape, trust = view.frame.shape, view.trust
+def _scene(view: View) -> _Scene:
     noise = view.noise.square() + _ALIASING**2
-    convolution = StepFactory(view.x).convolution
-    blur, adjoint = convolution(kernel), convolution(kernel.flip(-2, -1))
-
-    def normal(precision: Tensor, x: Tensor) -> Tensor:
-        return adjoint(trust * blur(x)).add_(pull(precision, x))
-
-    # The unknown is the change to TV's solution, whose residual has allowed for the tone curve.
-    right, change = adjoint(trust * view.residual), view.detail
+    # It starts from TV's solution, whose residual has allowed for the tone curve.
+    x, residual = view.x + view.detail, view.residual - view.explained
     for steps in _ROUNDS:
-        precision = precision_of(view.x + change, noise)
-        usual = precision[:, :2].mean(1, keepdim=True).log().mean((-2, -1), keepdim=True).exp()
-        inverse = torch.fft.irfft2(1 / (view.gain + usual * view.fineness), shape)
-        precondition = convolution(torch.fft.fftshift(inverse, (-2, -1)))
-        matrix, pulled = partial(normal, precision), right - pull(precision, view.x)
-        change = conjugate_gradients(matrix, pulled, change, steps, 2, precondition)
-    inside = adjoint(view.seen).square().square() * trust
-    return _Scene(view.x + change, view.residual - blur(change), precision, noise, inside)
+        precision = precision_of(x, noise)
+        x, residual = _descended(view, precision, x, residual, steps)
+    inside = view.blur.adjoint(view.seen).square().square() * view.trust
+    return _Scene(x, residual, precision, noise, inside)
+
+
+def _descended(
+    view: View, precision: Tensor, x: Tensor, residual: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Conjugate gradients on ``Σ trust·residual² + xᵀDᵀWDx``, from an ``x`` and its residual.
+
+    The slope is kept as ``of_prior + Kᵀ of_data``. The preconditioner takes it in that form, and
+    gives its result both sharp and blurred, so a step needs no other FFT.
+    """
+    usual = precision[:, :2].mean(1, keepdim=True).log().mean((-2, -1), keepdim=True).exp()
+    precondition, of_prior = view.solve(usual), -pull(precision, x)
+    direction = blurred = size = torch.zeros_like(usual)
+    for _ in range(steps):
+        of_data = view.trust * residual
+        steepest, image = precondition(of_prior, of_data)
+        size, old = dots(of_prior, steepest) + dots(of_data, image), size
+        share = divide(size, old)
+        direction, blurred = steepest.addcmul(share, direction), image.addcmul(share, blurred)
+        pulled = pull(precision, direction)
+        length = divide(size, dots(blurred, view.trust * blurred) + dots(direction, pulled))
+        x, residual = x.addcmul(length, direction), residual.addcmul(length, blurred, value=-1)
+        of_prior.addcmul_(length, pulled, value=-1)
+    return x, residual
 
 
 def _posterior(view: View, precision: Tensor, lags: Lags) -> tuple[Tensor, Tensor]:

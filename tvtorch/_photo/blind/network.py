@@ -19,7 +19,6 @@ from torch import Tensor, nn
 
 from tvtorch._layers import storage
 from tvtorch._net.unet import CONDITION, PriorNetwork
-from tvtorch._operators.convolution import filtered
 from tvtorch._operators.spectra import power, transfer
 from tvtorch._photo.blind.fit import Balance, Quadratic, fitted
 from tvtorch._photo.blind.lags import Lags
@@ -28,6 +27,7 @@ from tvtorch._photo.blind.scene_prior import gradient
 from tvtorch._photo.blind.support import log_power, normalized
 from tvtorch._photo.blind.view import DESCRIPTORS, View, viewed
 from tvtorch._photo.shot import Shot
+from tvtorch._tensors import asinh
 
 # More pixels than any level had in training earn no more confidence.
 _MOST_PIXELS = 60_000
@@ -75,7 +75,7 @@ class KernelNet(storage.Storable):
         peak = fit.detach().maximum(0.05 * kernel).amax((-2, -1), keepdim=True)
 
         def squashed(values: Tensor) -> Tensor:
-            return (5 * values / peak).asinh()
+            return asinh(5 * values / peak)
 
         maps = [2 * fit / peak, squashed(2 * fit), 2 * kernel / peak]
         slope = squashed(lags.taps(both.slope))
@@ -105,7 +105,7 @@ class KernelNet(storage.Storable):
         outputs, features = self.edges(view.inputs, conditions, ())
         change, gate, trust = outputs.split(1, 1)
         sharp = view.x + change * view.seen
-        residual = view.residual - filtered(change * view.seen, view.otf, 2)
+        residual = view.residual - view.blur(change * view.seen)
         edges = gradient(sharp) * (2 * gate - 1).sigmoid() * view.seen
         inside = view.seen * view.seen.roll(-1, -1) * view.seen.roll(-1, -2)
         misfit = gradient(residual) * (2 * trust + 1).sigmoid() * inside

@@ -1,12 +1,17 @@
 """What a kernel makes of a shot: its TV solution, and what that leaves unexplained."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from tvtorch._operators.convolution import filtered
+from tvtorch._admm.steps import StepFactory
+from tvtorch._operators.base import Linear
+from tvtorch._operators.convolution import Circulant
+from tvtorch._operators.differences import Differences
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import laplacian, power, transfer
@@ -20,11 +25,17 @@ _ROUNDS = (8, 8)
 # The error of a kernel that is still wrong counts as this much noise, relative to the contrast.
 _MODEL_ERROR = 0.008
 
+# From an offset and a target, ``x = (KᵀK + rho DᵀD)⁻¹ (offset + Kᵀ target)`` and ``K x``. The next
+# solve may write over both.
+Solve = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 
 class View(NamedTuple):
     """On a frame, in units of the contrast, about the mean level."""
 
     frame: Frame
+    blur: Linear
+    solve: Callable[[Tensor], Solve]  # For a given rho.
     otf: Tensor
     gain: Tensor  # The power of the otf.
     fineness: Tensor  # The spectrum of the Laplacian.
@@ -32,6 +43,7 @@ class View(NamedTuple):
     x: Tensor
     residual: Tensor
     detail: Tensor  # What a Wiener filter finds in the residual.
+    explained: Tensor  # The detail, blurred.
     seen: Tensor
     trust: Tensor  # 0 where a pixel is unseen, masked or clipped.
     inputs: Tensor  # For the network: x, the detail, the shot and the trust.
@@ -51,13 +63,13 @@ def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
 
     otf, fineness = transfer(kernel, frame.shape), laplacian(y, frame.shape, (1, 1))
     gain = power(otf)
-    total = gain + (0.002 + 0.3 * noise) * fineness
-    detail = filtered(residual, otf.conj() / total, 2)
+    solve, rho = solves(kernel, y), 0.002 + 0.3 * noise
+    detail, explained = (image.clone() for image in solve(rho)(torch.zeros_like(y), residual))
     x, y = (x - shot.level) / unit, (y - shot.level) / unit
-    inputs = torch.cat([x, 4 * detail, y, counted * (light.trust + 1) / 4], 1)
-    inputs = inputs.contiguous(memory_format=torch.channels_last)
+    inputs = torch.stack([x, 4 * detail, y, counted * (light.trust + 1) / 4], -1)
+    inputs = inputs[:, 0].permute(0, 3, 1, 2)
 
-    passed = gain / total
+    passed = gain / (gain + rho * fineness)
     values: list[Tensor | float] = [
         (noise / 0.005).log(),
         math.log(scale) + 0.5,
@@ -71,6 +83,10 @@ def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
     ]
     descriptors = torch.stack([like(value, y).flatten().expand(len(y)) for value in values], 1)
     trust = counted * (2 * light.trust).clamp_max(1)
-    return View(
-        frame, otf, gain, fineness, noise, x, residual, detail, seen, trust, inputs, descriptors
-    )
+    operators = frame, light.blur, solve, otf, gain, fineness
+    return View(*operators, noise, x, residual, detail, explained, seen, trust, inputs, descriptors)
+
+
+def solves(kernel: Tensor, frame: Tensor) -> Callable[[Tensor], Solve]:
+    system = StepFactory(frame).system(Circulant(kernel), Differences(frame, (1, 1), None))
+    return lambda rho: cast(Solve, partial(system.inverse(rho, like(0.0, rho)), None))
