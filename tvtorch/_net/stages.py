@@ -30,7 +30,7 @@ _WARM_UP = 12
 _WARM_PENALTY = 0.1
 _TAPER = 20
 # The conjugate gradients of each solve under a blur that varies: in the warm-up, and after it.
-_WARM_STEPS, _STEPS = 2, 3
+_WARM_STEPS, _STEPS = 1, 3
 
 # From a kernel, the `_correlations` of a fit, rho and the condition: a better kernel.
 KernelUpdate = Callable[[Tensor, Tensor, int, Tensor, Tensor], Tensor]

@@ -18,7 +18,7 @@ from tvtorch._photo.assessment import Assessment, assessed, upheld
 from tvtorch._photo.blind.estimate import SURE, Estimate, estimates
 from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.local import field_of, field_of_grid
-from tvtorch._photo.restore import METHODS, Restored, restore
+from tvtorch._photo.restore import METHODS, Restored, joined, restore
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
@@ -201,10 +201,9 @@ def _restore_blind(
         parts.append(
             restore(one, method, tile, progress) if one else Restored.idle(shots.image_at(i))
         )
-    values, residuals = zip(*parts, strict=True)
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
     blurs = tuple(one.blur() for one in found)
-    return Restored(torch.cat(values), torch.cat(residuals, 1)), {
+    return joined(parts), {
         "kernel": photograph.per_image(in_one_window([one.kernel for one in found])),
         "confidence": photograph.per_image(confidence.view(-1, 1, 1, 1)).squeeze(),
         "grids": tuple(

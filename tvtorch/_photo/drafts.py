@@ -11,7 +11,7 @@ from tvtorch._net.layer import DeconvNet
 from tvtorch._net.one_kernel import restore_tiles
 from tvtorch._operators.color import from_opponent
 from tvtorch._operators.field import KernelField
-from tvtorch._photo.linear_light import LAMP, Light, solve_light
+from tvtorch._photo.linear_light import Light
 from tvtorch._photo.planes import Planes, consistent_planes, is_color, refined, residual_of
 from tvtorch._photo.pyramid import even
 from tvtorch._photo.shot import Shot
@@ -31,11 +31,6 @@ class Drafts(NamedTuple):
     net_residual: Tensor
     discord: Tensor  # How far the network's first pass is from the mean of both.
     trust: Tensor
-
-
-def full_solve(shot: Shot, field: KernelField) -> Light:
-    # The flatter the curve, the more of an ordinary scene lies above half of white.
-    return solve_light(shot, field, lamp=LAMP + (1 - LAMP) * (2.4 - shot.curve.power) / 1.4)
 
 
 def shown(light: Light, shot: Shot) -> Tensor:

@@ -1,13 +1,17 @@
 """Restoring a shot whose blur is known: tile by tile, the solve in light and then the network."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.assessment import Assessment
-from tvtorch._photo.drafts import drafted, full_solve, shown
+from tvtorch._photo.drafts import drafted, shown
+from tvtorch._photo.full_solve import full_solve, lengthened
 from tvtorch._photo.linear_light import ROUNDS
 from tvtorch._photo.merge import merged
 from tvtorch._photo.shot import Shot
@@ -28,25 +32,36 @@ class Restored(NamedTuple):
         return cls(values, shot.image.new_zeros(sum(ROUNDS), len(shot.image)))
 
 
+def joined(parts: Sequence[Restored]) -> Restored:
+    values, residuals = zip(*parts, strict=True)
+    return Restored(torch.cat(values), torch.cat(_alike(residuals), 1))
+
+
 def restore(assessment: Assessment, method: str, tile: TileSize | None, progress: bool) -> Restored:
     shot, field = assessment.to_solve(), assessment.field
     shape, given = shot.image.shape, Restored.idle(shot).values
     # An operator of no known kind takes the whole batch for each tile.
     local = field.exact is None
     tile = tile or (max(_USUAL_TILE, 10 * max(field.taps)) if local else None)
-    residuals = shot.image.new_zeros(sum(ROUNDS), shape[0])
+    residuals = []
 
     def solve(part: Tile) -> Tensor:
         x, moved = _restore_tile(shot.cut(part), field.cut(part), method)
-        own = residuals[:, slice(*part.spans[0].own)]
-        own.copy_(own.maximum(moved))
+        first, stop = part.spans[0].own
+        residuals.append(F.pad(moved, (first, shape[0] - stop)))
         return x
 
     values = blended(tiles(shape, field.taps, tile, 3, group=local), solve, progress)
-    return Restored(values.lerp(given, assessment.verdict.kept), residuals)
+    return Restored(
+        values.lerp(given, assessment.verdict.kept), torch.stack(_alike(residuals)).amax(0)
+    )
 
 
 def _restore_tile(shot: Shot, field: KernelField, method: str) -> tuple[Tensor, Tensor]:
-    light = full_solve(shot, field)
+    light = full_solve(shot, field, draft=method == "net")
     x = merged(shot, field, drafted(shot, field, light)) if method == "net" else shown(light, shot)
     return x, light.residuals
+
+
+def _alike(residuals: Sequence[Tensor]) -> list[Tensor]:
+    return [lengthened(one, max(map(len, residuals))) for one in residuals]

@@ -7,7 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._photo.drafts import drafted, full_solve
+from tvtorch._photo.drafts import drafted
+from tvtorch._photo.full_solve import full_solve
 from tvtorch._photo.merge import MergeNet, condition_of, maps_of, planes_of
 from tvtorch._photo.misfit import adapted
 from tvtorch._training.long_shots import random_long_shot
@@ -30,7 +31,7 @@ class Example(NamedTuple):
 def example(images: Sequence[Tensor], seed: int) -> Example:
     shot, field, sharp = random_long_shot(images, Sampler(seed))
     shot = adapted(shot, field)
-    drafts = drafted(shot, field, full_solve(shot, field))
+    drafts = drafted(shot, field, full_solve(shot, field, draft=True))
     wanted = planes_of((shot.bounded(sharp) - drafts.net) / shot.noise)
     parts = maps_of(shot, drafts), wanted, condition_of(shot, field)[..., None, None], shot.noise
     return Example._make(part.half() for part in parts)

@@ -74,9 +74,8 @@ def _step(
     """Of the path and the shifts, from each patch's equations. The first two are its shift's."""
     own, mixed, shared = curvature[..., :2, :2], curvature[..., :2, 2:], curvature[..., 2:, 2:]
     floor = damping[:, None] * own.diagonal(0, 2, 3).mean(2, keepdim=True) + 1e-12
-    solved = torch.linalg.solve(
-        own + floor.expand(-1, -1, 2).diag_embed(), torch.cat([mixed, slope[..., :2, :]], 3)
-    )
+    inverse = (own + floor.expand(-1, -1, 2).diag_embed()).inverse()
+    solved = inverse @ torch.cat([mixed, slope[..., :2, :]], 3)
     shared, right = (
         (shared - mixed.mT @ solved[..., :-1]).sum(1),
         slope[..., 2:, :] - mixed.mT @ solved[..., -1:],
