@@ -9,7 +9,7 @@ from references import MODES, TEXTBOOK, close, pure, rand, shake
 from scipy import ndimage
 
 import tvtorch
-from tvtorch._backends.cpu import calls
+from tvtorch._backends.cpu import calls, runtime
 from tvtorch._backends.cpu import threads as _threads
 from tvtorch._backends.cpu.runtime import compiled
 from tvtorch._net.cpu import calls as net_calls
@@ -217,3 +217,18 @@ def test_a_result_is_not_overwritten_by_later_calls():
     copy = first.clone()
     tvtorch.denoise(torch.rand(256, 256), iterations=3)
     assert torch.equal(first, copy)
+
+
+def test_spare_memory_serves_a_like_size_and_stays_bounded(monkeypatch):
+    monkeypatch.setattr(runtime, "_spare", runtime._Spare())
+    monkeypatch.setattr(runtime, "_MOST_SPARE", 2**20)
+    dtype = np.dtype("f4")
+    first = runtime.empty((100, 500), dtype)
+    address, second = first.ctypes.data, runtime.empty((100, 500), dtype)
+    assert not np.shares_memory(first, second)
+    del first
+    assert runtime.empty((101, 510), dtype).ctypes.data == address
+    for side in range(100, 400, 10):
+        runtime.empty((side, 500), dtype)
+        held = sum(block.size for blocks in runtime._spare.blocks.values() for block in blocks)
+        assert 0 < held <= 2**20

@@ -61,6 +61,7 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     precision = torch.tensor([0.02, 0.05, 0.01]).double().view(1, 3, 1, 1).repeat(1, 1, SIDE, SIDE)
     monkeypatch.setattr(likelihood, "precision_of", lambda *_: precision)
     monkeypatch.setattr(likelihood, "_ALIASING", 0)
+    monkeypatch.setattr(likelihood, "_STEPS", 6)
     kernel, y = shake(7).double()[None, None], torch.randn(1, 1, SIDE, SIDE).double()
     y, shape = y - y.mean(), (SIDE, SIDE)
     ones, zeros, noise = torch.ones_like(y), torch.zeros_like(y), y.new_tensor(0.5)
@@ -84,6 +85,22 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     taps, change = kernel[0, 0].numpy(), 1e-5 * np.random.default_rng(0).normal(size=(7, 7))
     expected = (log_likelihood(taps + change) - log_likelihood(taps - change)) / 2
     assert (slope.numpy() * change).sum() == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_scene_converges_to_a_dense_solution(monkeypatch):
+    monkeypatch.setattr(likelihood, "_STEPS", 60)
+    kernel, (y, start) = shake(7).double()[None, None], torch.randn(2, 1, 1, SIDE, SIDE).double()
+    blur, trust = Circulant(kernel).linear(y, 2), torch.rand_like(y)
+    view = View._make([None] * len(View._fields))
+    view = view._replace(solve=solves(kernel, y), trust=trust)
+    precision = scene_prior.precision_of(start, torch.tensor(0.1))
+    x, residual = likelihood._descended(view, precision, start, y - blur(start))
+
+    matrix = dense(lambda x: ndimage.convolve(x, kernel[0, 0].numpy(), mode="wrap"))
+    weighted = matrix.T * trust.numpy().ravel()
+    expected = np.linalg.solve(weighted @ matrix + prior(precision), weighted @ y.numpy().ravel())
+    close(x.flatten(), torch.tensor(expected), 1e-6)
+    close(residual, y - blur(x), 1e-9)
 
 
 def test_the_slope_points_to_a_faint_part_that_the_kernel_lacks():
