@@ -14,6 +14,7 @@ from tvtorch._operators.frame import Frame
 from tvtorch._photo.accept import accept
 from tvtorch._photo.blind import estimate, path_fit
 from tvtorch._photo.blind.evidence import Evidence, Misfit
+from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.path_starts import folded
@@ -41,6 +42,24 @@ def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
     even = deblur(y, info.kernel, encoding="linear", method="tv")
     assert aligned_psnr(x, sharp) > max(aligned_psnr(even, sharp) + 1, psnr(y, sharp) + 3)
     close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
+
+
+def test_a_clear_kernel_leads_to_the_turn_in_fewer_steps(monkeypatch):
+    sharp, steps, step = astronaut(400)[1, :288], [], Level._step
+    y = turned(sharp, 0.008)[1]
+    kernel = tvtorch.estimate_kernel(y, encoding="linear")[None, None]
+    monkeypatch.setattr(Level, "_step", lambda *given: steps.append(1) or step(*given))
+
+    def outcome(regret):
+        steps.clear()
+        monkeypatch.setattr(estimate, "search", lambda *_: Found(kernel, regret, 0.8))
+        x, info = deblur(y, encoding="linear", method="tv", return_info=True)
+        assert info.grids[0] is info.blur
+        return aligned_psnr(x, sharp), len(steps)
+
+    (quick, few), (thorough, many) = outcome(0.1), outcome(0.4)
+    assert few < many
+    assert quick > thorough - 0.3
 
 
 def swept(sharp, bend=0.0):

@@ -147,7 +147,7 @@ def _turn(searches: list[tuple[Shot, Found]], widest: int) -> Turn:
     A strong roll fits no single kernel, and the wrong curve can then win by chance.
     """
     for shot, found in searches:
-        turn = search_turn(shot, centred(found.kernel, 1, widest), widest)
+        turn = search_turn(shot, centred(found.kernel, 1, widest), found.regret, widest)
         # A strong roll blurs each patch unevenly, so the network doubts even the true path.
         turn = turn._replace(gain=turn.gain + _TURN_GAIN)
         if _serves(turn) and turn.gain > searches[-1][1].gain:

@@ -61,6 +61,11 @@ class Paths(NamedTuple):
         """``(N, DEGREE, 3)``. The square of their norm is the variance of the pose."""
         return self.values[:, :-2].unflatten(1, (DEGREE, 3))
 
+    @property
+    def spread(self) -> float:
+        """The deviation of one path's poses."""
+        return float(self.turns.norm())
+
     def kernels(self, places: Places, margin: int = 4) -> Tensor:
         """``(P, 1, h, w)``, of the first path."""
         shifts, variances = Paths(self.values[:1])._shifts(places, _POSES * 3)

@@ -1,6 +1,7 @@
 """The search for the camera's path, from coarse to fine, on patches from all over the frame."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 from torch import Tensor
@@ -35,6 +36,8 @@ _SMALL = (48, 56, 64)
 _FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 4, 3
 # An estimate that is stuck has lost some of its spread, so its oval is made this much larger.
 _ENLARGEMENT = 1.1
+# A single kernel below this regret is clearly right for much of the frame, and is the first start.
+_CLEAR = 0.25
 # The network favours a path's clean kernels to a real lens's, by up to this regret.
 _FAVOUR = 0.15
 
@@ -48,42 +51,51 @@ class Turn(NamedTuple):
     lead: float
 
 
-def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
+def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
     """``kernel`` is the best for the whole frame, which often suits a part of it."""
 
-    def patches(index: int, side: int, path: Paths | None) -> tuple[Level, Places]:
-        # That of a straight path with the same variance.
-        length = 0 if path is None else float(path.turns.norm()) * math.sqrt(12)
-        return patches_of(shot, RATIO**index, widest, side, length)
+    def patches(index: int, side: int, spread: float = 0) -> tuple[Level, Places]:
+        # The length of a straight path with that spread.
+        return patches_of(shot, RATIO**index, widest, side, spread * math.sqrt(12))
 
     deviation = float(covariance(kernel).trace().sqrt())
     reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
     top = max(int(math.log(max(reduction, 1), 1 / RATIO)), 3)
-    level, places = patches(top, _SOUGHT, None)
-    path = sought(level, places, _ovals(zoomed(kernel, level.scale)), _FROM_ROUGH)
-    level, places = patches(top - 1, _SOUGHT, path)
-    path = sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
-    (level, places), finer = patches(top - 2, _SOUGHT, path), patches(top - 3, _COMPARED, path)
 
-    def from_kernel(_: Paths) -> Paths:
+    @cache
+    def coarse() -> Paths:
+        level, places = patches(top, _SOUGHT)
+        path = sought(level, places, _ovals(zoomed(kernel, level.scale)), _FROM_ROUGH)
+        level, places = patches(top - 1, _SOUGHT, path.spread)
+        return sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
+
+    spread = deviation if regret < _CLEAR else coarse().spread
+    (level, places), finer = patches(top - 2, _SOUGHT, spread), patches(top - 3, _COMPARED, spread)
+
+    def from_coarse(*_: Paths) -> Paths:
+        return sought(level, places, coarse().kernels(places), _FROM_SHAPE, coarse())
+
+    def from_kernel(*_: Paths) -> Paths:
         return sought(level, places, zoomed(kernel, level.scale), _FROM_SHAPE)
 
     def from_no_blur(_: Paths) -> Paths:
         """The others share the single kernel's errors, and patches too large for a strong roll."""
-        coarsest = halved(*patches(top, _SMALL[0], None), 0)
+        coarsest = halved(*patches(top, _SMALL[0]), 0)
         rough = sought(*coarsest, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
         for depth, side in enumerate(_SMALL):
-            rough = loosened(rough, *halved(*patches(top - depth, side, rough), depth), 0)
+            rough = loosened(rough, *halved(*patches(top - depth, side, rough.spread), depth), 0)
         return rough
 
     def from_ovals(best: Paths) -> Paths:
         ovals = _ovals(best.kernels(places))
         return sought(level, places, ovals, _FROM_ROUGH + 1, phase=FIRM_PHASE)
 
-    path = sought(level, places, path.kernels(places), _FROM_SHAPE, path)
-    path, step = winner(path, [from_kernel, from_no_blur, from_ovals], *finer)
+    if regret < _CLEAR:
+        path, step = winner(from_kernel(), [from_coarse], *finer)
+    else:
+        path, step = winner(from_coarse(), [from_kernel, from_no_blur, from_ovals], *finer)
     for index in reversed(range(top - 3)):
-        finer = patches(index, _COMPARED, path)
+        finer = patches(index, _COMPARED, path.spread)
         path, step = refined(path, *finer, 1 if index else TIED_STEPS + 1)
     level, places = finer
     single = kernel.expand(len(places.centres), -1, -1, -1)
@@ -93,7 +105,7 @@ def search_turn(shot: Shot, kernel: Tensor, widest: int) -> Turn:
     middle = path.kernels(Places(kernel.new_zeros(1, 2)))
     lead += max(width_penalty(kernel) - width_penalty(middle), 0)
     if lead > 0:
-        path = settled(path, *patches(0, _FINAL, path), TIED_STEPS + 1)
+        path = settled(path, *patches(0, _FINAL, path.spread), TIED_STEPS + 1)
     gain = float(shares(step) @ step.idle_regret) - regret_of(step)
     return Turn(path, regret_of(step), gain, lead)
 
