@@ -272,7 +272,8 @@ def test_under_a_weak_kernel_a_turn_is_sought_only_if_the_finest_detail_is_blurr
 
 
 @pytest.mark.parametrize(
-    ("size", "zoom", "length", "angle"), [(12, 1, 7, 30), (14, 1, 5, 0), (11, 4, 9, 0)]
+    ("size", "zoom", "length", "angle"),
+    [(12, 1, 7, 30), (14, 1, 5, 0), (17, 1, 5, 0), (11, 4, 9, 0)],
 )
 def test_print_under_a_short_motion_is_restored(size, zoom, length, angle):
     page, words = (

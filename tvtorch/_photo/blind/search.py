@@ -21,6 +21,8 @@ WIDEST = 121
 _CLEAR = 0.1
 # Above this regret a straight motion is looked for too. One that is plain to see has this gain.
 _DOUBTFUL, _PLAIN_GAIN = 0.3, 0.5
+# So it is if the kernel has kept this much in one pixel, however sure the network is of that.
+_UNMOVED = 0.8
 # The coarsest level has at least so many pixels each way, and a blur of at most so many.
 _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 # About how many pixels a step works on: at the end of a race, and in all regions of a finer level.
@@ -63,7 +65,8 @@ def search(shot: Shot, size: int | None) -> Found:
         level = Level(telling_regions(reduced(shot, scale), length, _REGION_PIXELS), scale, widest)
         kernel = level.advanced(kernel, _FINE_STEPS).kernel
     step = level.settled(kernel, _LAST_STEPS)
-    line = streak(level.shot.image, widest) if step.regret > _DOUBTFUL else None
+    doubtful = step.regret > _DOUBTFUL or step.kernel.max() > _UNMOVED
+    line = streak(level.shot.image, widest) if doubtful else None
     if line is not None:
         # Small print misleads the network, and shows a straight motion more plainly than any scene.
         return Found(line, _DOUBTFUL, _PLAIN_GAIN)
