@@ -14,7 +14,7 @@ from tvtorch._photo.shot import Shot
 from tvtorch._tensors import readable
 
 # The rounds of a draft and of a scene with lamps.
-_BRIEF, _MOST = 2, 8
+_BRIEF, _MOST = 2, 6
 # A draft will do under an estimate of up to this side, whose own error is then the greater.
 _SHORT = 41
 # Lamps have settled once a round changes their light above so many times white by this much in all.
