@@ -61,7 +61,6 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     precision = torch.tensor([0.02, 0.05, 0.01]).double().view(1, 3, 1, 1).repeat(1, 1, SIDE, SIDE)
     monkeypatch.setattr(likelihood, "precision_of", lambda *_: precision)
     monkeypatch.setattr(likelihood, "_ALIASING", 0)
-    monkeypatch.setattr(likelihood, "_STEPS", 6)
     kernel, y = shake(7).double()[None, None], torch.randn(1, 1, SIDE, SIDE).double()
     y, shape = y - y.mean(), (SIDE, SIDE)
     ones, zeros, noise = torch.ones_like(y), torch.zeros_like(y), y.new_tensor(0.5)
@@ -87,14 +86,13 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     assert (slope.numpy() * change).sum() == pytest.approx(expected, rel=1e-3)
 
 
-def test_the_scene_converges_to_a_dense_solution(monkeypatch):
-    monkeypatch.setattr(likelihood, "_STEPS", 60)
+def test_the_scene_converges_to_a_dense_solution():
     kernel, (y, start) = shake(7).double()[None, None], torch.randn(2, 1, 1, SIDE, SIDE).double()
     blur, trust = Circulant(kernel).linear(y, 2), torch.rand_like(y)
     view = View._make([None] * len(View._fields))
     view = view._replace(solve=solves(kernel, y), trust=trust)
     precision = scene_prior.precision_of(start, torch.tensor(0.1))
-    x, residual = likelihood._descended(view, precision, start, y - blur(start))
+    x, residual = likelihood._descended(view, precision, start, y - blur(start), 60)
 
     matrix = dense(lambda x: ndimage.convolve(x, kernel[0, 0].numpy(), mode="wrap"))
     weighted = matrix.T * trust.numpy().ravel()

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._operators.spectra import power, transfer
+from tvtorch._operators.spectra import fast_length, power, transfer
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.support import offsets
@@ -17,8 +17,6 @@ from tvtorch._tensors import along, like
 _INFORMATION, _REGRET = 0.5, 1.5
 # The power of the information by which a frequency counts.
 _FLATTENING = 0.7
-# A spectrum takes a sample for each tap, less those of a window's empty rim, and at least so many.
-_EMPTY, _FEWEST = 5, 12
 
 
 class Evidence(NamedTuple):
@@ -32,7 +30,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, step: Step, kernels: Tensor, places: Places, free: bool = True) -> "Evidence":
         """Kernels that were ``free`` to move are taken about their centres of mass."""
-        shape = tuple(max(side - _EMPTY, _FEWEST) for side in kernels.shape[-2:])
+        shape = tuple(fast_length(side + 2) for side in kernels.shape[-2:])
         down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
         down, across = (2 * math.pi * like(cycles, kernels) for cycles in (down, across))
         centres = (kernels.flatten(1) @ like(offsets(kernels.shape[-2:]), kernels))[..., None, None]

@@ -13,7 +13,7 @@ from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.likelihood import Likelihood
 from tvtorch._tensors import asinh, like
 
-_ITERATIONS = 5
+_ITERATIONS = 8
 # The lags, in pixels, within which a scene's own spectrum is thought to differ from the model's.
 _SCENE_REACH = 1.5
 

@@ -10,7 +10,7 @@ from tvtorch._tensors import along, like
 
 
 class Lags(NamedTuple):
-    """It is half as wide again as the window, so it holds the lag between any two bright taps."""
+    """It is twice as wide as the kernel, so it holds the lag between any two taps."""
 
     kernel: Tensor
     otf: Tensor
@@ -20,7 +20,7 @@ class Lags(NamedTuple):
     @classmethod
     def around(cls, kernel: Tensor, image: tuple[int, ...]) -> "Lags":
         sides = zip(kernel.shape[-2:], image, strict=True)
-        shape = tuple(min(fast_length(3 * taps // 2), side) for taps, side in sides)
+        shape = tuple(min(fast_length(2 * taps), side) for taps, side in sides)
         return cls(kernel, transfer(kernel, shape), shape, image)
 
     def frequencies(self) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,8 @@ from tvtorch._photo.blind.scene_prior import gradient, mean_variance, precision_
 from tvtorch._photo.blind.view import View
 from tvtorch._tensors import divide, dots
 
-_STEPS = 3
+# The conjugate gradients after each renewal of the covariances.
+_ROUNDS = (2, 4)
 # Aliasing counts as this much noise, however much averaging a coarse level has had.
 _ALIASING = 0.002
 # The variance is a mean over so many pixels each way, each taken as if all were like it.
@@ -94,13 +95,16 @@ def _scene(view: View) -> _Scene:
     noise = view.noise.square() + _ALIASING**2
     # It starts from TV's solution, whose residual has allowed for the tone curve.
     x, residual = view.x + view.detail, view.residual - view.explained
-    precision = precision_of(x, noise)
-    x, residual = _descended(view, precision, x, residual)
+    for steps in _ROUNDS:
+        precision = precision_of(x, noise)
+        x, residual = _descended(view, precision, x, residual, steps)
     inside = view.blur.adjoint(view.seen).square().square() * view.trust
     return _Scene(x, residual, precision, noise, inside)
 
 
-def _descended(view: View, precision: Tensor, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+def _descended(
+    view: View, precision: Tensor, x: Tensor, residual: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
     """Conjugate gradients on ``Σ trust·residual² + xᵀDᵀWDx``, from an ``x`` and its residual.
 
     The slope is kept as ``of_prior + Kᵀ of_data``. The preconditioner takes it in that form, and
@@ -109,7 +113,7 @@ def _descended(view: View, precision: Tensor, x: Tensor, residual: Tensor) -> tu
     usual = precision[:, :2].mean(1, keepdim=True).log().mean((-2, -1), keepdim=True).exp()
     precondition, of_prior = view.solve(usual), -pull(precision, x)
     direction = blurred = size = torch.zeros_like(usual)
-    for _ in range(_STEPS):
+    for _ in range(steps):
         of_data = view.trust * residual
         steepest, image = precondition(of_prior, of_data)
         size, old = dots(of_prior, steepest) + dots(of_data, image), size
