@@ -13,8 +13,8 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._photo.accept import accept
 from tvtorch._photo.blind import estimate, path_fit
+from tvtorch._photo.blind import turn as turn_search
 from tvtorch._photo.blind.evidence import Evidence, Misfit
-from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.path_starts import folded
@@ -44,22 +44,22 @@ def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
     close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
 
 
-def test_a_clear_kernel_leads_to_the_turn_in_fewer_steps(monkeypatch):
-    sharp, steps, step = astronaut(400)[1, :288], [], Level._step
-    y = turned(sharp, 0.008)[1]
-    kernel = tvtorch.estimate_kernel(y, encoding="linear")[None, None]
-    monkeypatch.setattr(Level, "_step", lambda *given: steps.append(1) or step(*given))
+def test_a_clear_kernel_is_the_first_start_and_spares_the_coarse_levels(monkeypatch):
+    y, starts = turned(astronaut(200)[1], 0.008)[1], []
 
-    def outcome(regret):
-        steps.clear()
-        monkeypatch.setattr(estimate, "search", lambda *_: Found(kernel, regret, 0.8))
-        x, info = deblur(y, encoding="linear", method="tv", return_info=True)
-        assert info.grids[0] is info.blur
-        return aligned_psnr(x, sharp), len(steps)
+    def sought(level, places, start, *_):
+        starts.append(level.scale)
+        return Paths(rand(1, 3 * DEGREE + 2).float())
 
-    (quick, few), (thorough, many) = outcome(0.1), outcome(0.4)
-    assert few < many
-    assert quick > thorough - 0.3
+    monkeypatch.setattr(turn_search, "sought", sought)
+    monkeypatch.setattr(
+        turn_search, "winner", lambda path, _, *level: turn_search.refined(path, *level, 1)
+    )
+    for regret in (0.4, 0.1):
+        with torch.no_grad():
+            turn_search.search_turn(as_shot(y), shake(9)[None, None].float(), regret, 121)
+    coarsest, coarse, fine, only = starts
+    assert coarsest < coarse < fine == only
 
 
 def swept(sharp, bend=0.0):
