@@ -4,8 +4,7 @@ It minimises ``½ Σ w·(k∗x - y)² + γ Σ t·|Dx|`` over ``x ≥ 0``, where 
 ``k∗x`` from below. The weights ``w`` and ``t`` follow ``x``, and are renewed every few iterations.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -59,14 +58,9 @@ class _Data(NamedTuple):
     penalty: float
 
 
-def solve_light(shot: Shot, field: KernelField, rounds: tuple[int, ...] = ROUNDS) -> Light:
-    return deque(after_each_round(shot, field, rounds), 1)[0]
-
-
-def after_each_round(
-    shot: Shot, field: KernelField, rounds: tuple[int, ...], lamp: Tensor | float = LAMP
-) -> Iterator[Light]:
-    """The solution so far, over which the next round may write."""
+def solve_light(
+    shot: Shot, field: KernelField, rounds: tuple[int, ...] = ROUNDS, lamp: Tensor | float = LAMP
+) -> Light:
     frame = Frame.padded(tuple(shot.image.shape[-2:]), field.taps, unknown=True)
     curve = shot.curve
     y, clipped = curve.decode(frame.embed(shot.values())), frame.embed(shot.clipped)
@@ -101,8 +95,8 @@ def after_each_round(
         spread = _SPREAD * blur(box_mean((x - lamp).clamp_min(0), 1))
         doubt = spread.square() + residual.square() / _OUTLIER
         trust = trust.lerp(1 / (1 + doubt / (noise * shot.noise.square())), _DAMPING)
-        counted = trust * seen * ~(clipped & (blurred > y))
-        yield Light(frame, blur, x, blurred, counted, torch.stack(residuals))
+    trust = trust * seen * ~(clipped & (blurred > y))
+    return Light(frame, blur, x, blurred, trust, torch.stack(residuals))
 
 
 def _exact(field: KernelField, frame: Frame, steps: StepFactory, seen: Tensor) -> _Data:

@@ -11,7 +11,7 @@ from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.assessment import Assessment
 from tvtorch._photo.drafts import drafted, shown
-from tvtorch._photo.full_solve import full_solve, lengthened
+from tvtorch._photo.full_solve import full_solve
 from tvtorch._photo.linear_light import ROUNDS
 from tvtorch._photo.merge import merged
 from tvtorch._photo.shot import Shot
@@ -64,4 +64,6 @@ def _restore_tile(shot: Shot, field: KernelField, method: str) -> tuple[Tensor, 
 
 
 def _alike(residuals: Sequence[Tensor]) -> list[Tensor]:
-    return [lengthened(one, max(map(len, residuals))) for one in residuals]
+    """Those of a solve that has ended stay at their last value."""
+    most = max(map(len, residuals))
+    return [torch.cat([one, one[-1:].expand(most - len(one), -1)]) for one in residuals]
