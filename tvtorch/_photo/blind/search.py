@@ -21,7 +21,7 @@ WIDEST = 121
 _CLEAR = 0.1
 # Above this regret a straight motion is looked for too. One that is plain to see has this gain.
 _DOUBTFUL, _PLAIN_GAIN = 0.3, 0.5
-# So it is if the kernel has kept this much in one pixel, however sure the network is of that.
+# A straight motion is also looked for if the kernel has kept this much in one pixel.
 _UNMOVED = 0.8
 # The coarsest level has at least so many pixels each way, and a blur of at most so many.
 _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7

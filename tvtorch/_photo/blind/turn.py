@@ -69,7 +69,8 @@ def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
         level, places = patches(top - 1, _SOUGHT, path.spread)
         return sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
 
-    spread = deviation if regret < _CLEAR else coarse().spread
+    clear = regret < _CLEAR
+    spread = deviation if clear else coarse().spread
     (level, places), finer = patches(top - 2, _SOUGHT, spread), patches(top - 3, _COMPARED, spread)
 
     def from_coarse(*_: Paths) -> Paths:
@@ -90,7 +91,7 @@ def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
         ovals = _ovals(best.kernels(places))
         return sought(level, places, ovals, _FROM_ROUGH + 1, phase=FIRM_PHASE)
 
-    if regret < _CLEAR:
+    if clear:
         path, step = winner(from_kernel(), [from_coarse], *finer)
     else:
         path, step = winner(from_coarse(), [from_kernel, from_no_blur, from_ovals], *finer)
