@@ -6,12 +6,13 @@ from skimage import data
 
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
-from tvtorch._photo.blind import estimate
-from tvtorch._photo.blind.starts import streak
+from tvtorch._photo.blind import estimate, search, single
+from tvtorch._photo.blind.search import Found
+from tvtorch._photo.blind.starts import main_piece, streak
 from tvtorch._photo.blind.support import likeness
 from tvtorch._photo.regions import telling_regions, without_blown_areas
 from tvtorch._photo.shot import measured
-from tvtorch._photo.tone import SRGB
+from tvtorch._photo.tone import LINEAR, SRGB
 from tvtorch._training import estimator
 
 SOFTNESS = kernels.gaussian(1.8)
@@ -126,7 +127,8 @@ PIXEL = torch.ones(1, 1, 1, 1)
 
 def chosen(y):
     """The kernel before the vote, which a made-up one would lose."""
-    return estimate.estimates(measured(y[None, None], SRGB), None, turns=False)[0].kernel[0, 0]
+    found = estimate.estimated(measured(y[None, None], SRGB), None, turns=False)
+    return (PIXEL if found.objection else found.kernel)[0, 0]
 
 
 @pytest.mark.parametrize(
@@ -141,12 +143,11 @@ def chosen(y):
     ],
     ids=["sure", "just sure", "better twice", "unsure", "doubted and alike", "doubted"],
 )
-@pytest.mark.filterwarnings("ignore:The photograph has no blur")
 def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expected, monkeypatch):
     def searched(shot, _):
-        return estimate.Found(*(flat if shot.curve.linear else decoded))
+        return Found(*(flat if shot.curve.linear else decoded))
 
-    monkeypatch.setattr(estimate, "search", searched)
+    monkeypatch.setattr(single, "search", searched)
     monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
     kernel = chosen((2 * camera(64)).clamp_max(1))
     for axis in (-2, -1):
@@ -162,8 +163,8 @@ def test_the_choice_between_the_searches_under_two_curves(decoded, flat, expecte
     ],
 )
 def test_a_sure_kernel_yields_only_to_clearly_less_regret(first, second, replaced):
-    found, other = (estimate.Found(torch.ones(1, 1, 1, 1), *values) for values in (first, second))
-    assert estimate._replaces(other, found) == replaced
+    found, other = (Found(torch.ones(1, 1, 1, 1), *values) for values in (first, second))
+    assert single._replaces(other, found) == replaced
 
 
 @pytest.mark.filterwarnings("ignore:The photograph")
@@ -186,9 +187,9 @@ def test_the_choice_between_the_searches_with_and_without_blown_out_areas(
 ):
     def searched(shot, _):
         kernel, gain = (OTHER, whole) if shot.valid is None else (TRAIL, rest)
-        return estimate.Found(kernel, 0.3, gain)
+        return Found(kernel, 0.3, gain)
 
-    monkeypatch.setattr(estimate, "search", searched)
+    monkeypatch.setattr(single, "search", searched)
     kernel = chosen((2 * camera(64)).clamp_max(1))
     assert likeness(kernel[None, None], expected) > 0.99
 
@@ -208,3 +209,31 @@ def test_likeness_allows_for_a_shift_and_not_for_a_reversal():
     shifted = torch.nn.functional.pad(kernel, (4, 0, 0, 2))
     assert likeness(kernel, shifted) == pytest.approx(1, abs=0.02)
     assert likeness(kernel, kernel.flip(-2, -1)) < 0.95
+
+
+def with_a_stray_piece(kernel):
+    wide = torch.nn.functional.pad(kernel, [14] * 4)
+    stray = torch.zeros_like(wide)
+    stray[2:5, 2:5] = 0.3 / 9
+    return wide[None, None], (0.7 * wide + stray)[None, None]
+
+
+def test_the_main_piece_of_a_kernel_is_the_heaviest():
+    path, both = with_a_stray_piece(shake(13))
+    close(main_piece(both), path, 1e-3)
+    assert main_piece(path) is None
+    assert main_piece(PIXEL) is None
+
+
+@pytest.mark.parametrize("real", [False, True], ids=["stray", "real"])
+def test_a_piece_apart_is_dropped_only_if_the_photograph_does_not_have_it(real, monkeypatch):
+    """The search is made to end at both pieces, and to be in doubt of them."""
+    path, both = with_a_stray_piece(shake(13))
+    true = both if real else path
+    y = tvtorch.Convolution(true[0, 0], "reflect")(0.9 * camera(240))
+    y = y + 0.003 * torch.randn(y.shape)
+    monkeypatch.setattr(search, "_winner", lambda _: both)
+    monkeypatch.setattr(search, "_CLEAR", -1)
+    monkeypatch.setattr(search, "_LAST_STEPS", 1)
+    kernel = search.search(measured(y[None, None], LINEAR), None).kernel
+    assert (main_piece(kernel) is not None) == real

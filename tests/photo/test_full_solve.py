@@ -1,8 +1,13 @@
+import torch
 from references import camera, psnr, shake, shoot
 
 from tvtorch import deblur
+from tvtorch._operators.field import KernelField
 from tvtorch._photo import full_solve
+from tvtorch._photo.accept import accept
+from tvtorch._photo.assessment import assessed
 from tvtorch._photo.blind.estimate import as_estimate
+from tvtorch._photo.restore import joined, restore
 
 
 def test_lamps_get_every_iteration():
@@ -21,3 +26,14 @@ def test_a_brief_draft_serves_the_network_under_a_short_estimate(monkeypatch):
     longer, info = deblur(y, blur, return_info=True)
     assert info.iterations == 100
     assert psnr(x, sharp) > psnr(longer, sharp) - 0.1
+
+
+def test_in_a_batch_the_residuals_of_a_brief_solve_stay_at_their_last():
+    photos = [shoot(0.9 * camera(), shake(13), lamps=lamps)[1] for lamps in ([], [(30, 40)])]
+    shot = accept(torch.stack(photos)[:, None], "srgb", None, None, None).shot.under_estimate()
+    field = KernelField.uniform(shake(13)[None, None])
+    brief, full = (restore(assessed(shot.image_at(i), field), "net", None, False) for i in (0, 1))
+    both = joined([brief, full]).residuals
+    assert (len(brief.residuals), both.shape) == (50, (100, 2))
+    assert both[:, 0].tolist() == [*brief.residuals[:, 0].tolist(), *[brief.residuals[-1, 0]] * 50]
+    assert both[:, 1].equal(full.residuals[:, 0])

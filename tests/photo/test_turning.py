@@ -12,7 +12,7 @@ from tvtorch import GridBlur, deblur, kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._photo.accept import accept
-from tvtorch._photo.blind import estimate, path_fit
+from tvtorch._photo.blind import estimate, path_fit, single
 from tvtorch._photo.blind import turn as turn_search
 from tvtorch._photo.blind.evidence import Evidence, Misfit
 from tvtorch._photo.blind.network import Step
@@ -95,7 +95,7 @@ def test_neither_a_sharp_scene_nor_stripes_nor_a_curved_path_is_a_sweep():
 
 def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
     doubtful = Found(torch.ones(1, 1, 1, 1), 1.0, 0.0)
-    monkeypatch.setattr("tvtorch._photo.blind.estimate.search", lambda *_: doubtful)
+    monkeypatch.setattr(single, "search", lambda *_: doubtful)
     sharp = astronaut(320)[1]
     y = swept(sharp)[1]
     x, info = deblur(y, encoding="linear", method="tv", return_info=True)
@@ -103,18 +103,17 @@ def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
     assert psnr(x, 0.9 * sharp) > psnr(y, 0.9 * sharp) + 3
 
 
-@pytest.mark.filterwarnings("ignore:The photograph has no blur")
 @pytest.mark.parametrize(
     ("regret", "by_patches", "serves"), [(0.8, -0.2, False), (0.8, 0.2, True), (0.3, -0.2, True)]
 )
 def test_a_doubtful_kernel_serves_only_if_the_patches_expect_a_gain(
     regret, by_patches, serves, monkeypatch
 ):
-    monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], regret, 0.3))
+    monkeypatch.setattr(single, "search", lambda *_: Found(shake(9)[None, None], regret, 0.3))
     monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
     monkeypatch.setattr(estimate, "search_turn", lambda *_: Turn(None, 1.2, by_patches, 0))
-    (found,) = estimate.estimates(as_shot(astronaut(200)[1]), None, turns=True)
-    assert (found.kernel.numel() > 1) == serves
+    found = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
+    assert (found.objection is None) == serves
 
 
 @pytest.mark.parametrize(("by_patches", "serves"), [(-0.1, False), (0.25, True)])
@@ -122,9 +121,9 @@ def test_a_path_that_leads_serves_only_if_the_patches_expect_a_gain(
     by_patches, serves, monkeypatch
 ):
     turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 1.2, by_patches, 0.3)
-    monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], 0.4, 0.5))
+    monkeypatch.setattr(single, "search", lambda *_: Found(shake(9)[None, None], 0.4, 0.5))
     monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
-    (found,) = estimate.estimates(as_shot(astronaut(200)[1]), None, turns=True)
+    found = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
     assert (found.grid is not None) == serves
 
 
@@ -138,7 +137,6 @@ def test_a_path_that_leads_serves_only_if_the_patches_expect_a_gain(
     ],
     ids=["a roll", "a better kernel", "no turn", "a worse kernel"],
 )
-@pytest.mark.filterwarnings("ignore:The photograph has no blur")
 def test_a_turn_is_sought_in_the_values_only_if_none_serves_in_the_light(
     flat_gain, gain, lead, linear, monkeypatch
 ):
@@ -151,11 +149,11 @@ def test_a_turn_is_sought_in_the_values_only_if_none_serves_in_the_light(
         asked.append(shot.curve.linear)
         return Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.9, gain, lead)
 
-    monkeypatch.setattr(estimate, "search", search)
+    monkeypatch.setattr(single, "search", search)
     monkeypatch.setattr(estimate, "search_turn", search_turn)
     monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
     shot = accept(turned(astronaut(200)[1], 0.012)[1], "srgb", None, None, None).shot
-    (found,) = estimate.estimates(shot, None, turns=True)
+    found = estimate.estimated(shot, None, turns=True)
     assert asked == linear
     assert (found.grid is not None) == (lead > 0)
 
@@ -257,18 +255,16 @@ def test_a_paths_equations_have_the_curvature_of_its_spectra():
 
 def test_under_a_weak_kernel_a_turn_is_sought_only_if_the_finest_detail_is_blurred(monkeypatch):
     turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.9, 0.45, 1.0)
-    monkeypatch.setattr(estimate, "search", lambda *_: Found(shake(9)[None, None], 0.5, 0.1))
+    monkeypatch.setattr(single, "search", lambda *_: Found(shake(9)[None, None], 0.5, 0.1))
     monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
     monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
     monkeypatch.setattr(estimate, "has_sharp_subject", lambda _: False)
     y = 0.8 * tvtorch.Convolution(kernels.gaussian(4.0), "reflect")(astronaut(256)[1])
     y[150:240, 60:180] = 0.8 * camera(256)[40:130, 70:190]
-    (shaken,) = estimate.estimates(as_shot(turned(y, 0.012)[1]), None, turns=True)
-    with pytest.warns(UserWarning, match="most of its detail"):
-        (still,) = estimate.estimates(as_shot(y + 0.002 * torch.randn(y.shape)), None, turns=True)
+    shaken = estimate.estimated(as_shot(turned(y, 0.012)[1]), None, turns=True)
+    still = estimate.estimated(as_shot(y + 0.002 * torch.randn(y.shape)), None, turns=True)
     assert shaken.grid is not None
-    assert still.grid is None
-    assert still.kernel.numel() == 1
+    assert "most of its detail" in still.objection
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,9 @@ from torchvision.transforms.functional import pil_to_tensor
 
 import tvtorch
 from tvtorch import deblur, kernels
-from tvtorch._photo.blind import estimate
+from tvtorch._photo.blind import single
 from tvtorch._photo.blind.estimate import as_estimate
+from tvtorch._photo.blind.search import Found
 
 
 def test_a_sharp_subject_stays_while_the_rest_is_restored():
@@ -126,9 +127,9 @@ def test_an_estimate_is_dropped_if_the_detail_is_sharp(rows):
 
 def test_estimate_kernel_drops_what_deblur_would(monkeypatch):
     def searched(*_):
-        return estimate.Found(shake(25)[None, None], 0.05, 1.0)
+        return Found(shake(25)[None, None], 0.05, 1.0)
 
-    monkeypatch.setattr(estimate, "search", searched)
+    monkeypatch.setattr(single, "search", searched)
     sharp = 0.8 * astronaut(160)[1]
     y = exposed(torch.stack([shaken(sharp, shake(25)), sharp]))[:, None]
     with pytest.warns(UserWarning, match="estimated blur does not explain") as caught:

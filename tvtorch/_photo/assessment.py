@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 from tvtorch._operators.field import KernelField
-from tvtorch._photo.blind.estimate import warn_unchanged
 from tvtorch._photo.misfit import adapted
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.unexplained import Verdict, judged
 from tvtorch._tensors import readable
+from tvtorch._warnings import warn
 
 # A pixel of which this share is to stay is left out of the solve.
 _IGNORED = 0.99
+REFUTED = "has detail that the estimated blur does not explain, such as a sharp subject"
 
 
 class Assessment(NamedTuple):
@@ -40,5 +41,9 @@ def upheld(shot: Shot, estimate: KernelField) -> Assessment | None:
     assessment = assessed(shot.under_estimate(estimate.varies), estimate)
     if not assessment.verdict.refutes(shot):
         return assessment
-    warn_unchanged("has detail that the estimated blur does not explain, such as a sharp subject")
+    warn_unchanged(REFUTED)
     return None
+
+
+def warn_unchanged(objection: str) -> None:
+    warn(f"The photograph {objection}, and is left as it is. If you know its kernel, give that.")

@@ -1,7 +1,6 @@
 """`deblur` and `estimate_kernel`."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
@@ -14,12 +13,11 @@ from tvtorch._inputs.tiles import check_tile
 from tvtorch._operators.composite import as_operator
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.accept import Photograph, accept
-from tvtorch._photo.assessment import Assessment, assessed, upheld
-from tvtorch._photo.blind.estimate import SURE, Estimate, estimates
+from tvtorch._photo.assessment import assessed, upheld
 from tvtorch._photo.blind.support import in_one_window
-from tvtorch._photo.local import field_of, field_of_grid
+from tvtorch._photo.local import field_of
+from tvtorch._photo.outcome import outcomes
 from tvtorch._photo.restore import METHODS, Restored, joined, restore
-from tvtorch._photo.shot import Shot
 from tvtorch._tensors import check_choice, check_count, full_precision
 from tvtorch._types import (
     BlurLike,
@@ -173,7 +171,7 @@ def estimate_kernel(
     _check_size(size)
     photograph = accept(image, encoding, saturation, None, channel_axis)
     with torch.no_grad(), full_precision(photograph.shot.image), thrift.job(math.inf):
-        found = [estimate for estimate, _ in _assessed_estimates(photograph.shot, size, False)]
+        found = [estimate for estimate, _ in outcomes(photograph.shot, size, False)]
     kernel = photograph.per_image(in_one_window([one.kernel for one in found]))
     return kernel if isinstance(image, Tensor) else kernel.numpy()
 
@@ -196,7 +194,7 @@ def _restore_blind(
     photograph: Photograph, size: Any, method: str, tile: TileSize | None, progress: bool
 ) -> tuple[Restored, dict[str, Any]]:
     shots, found, parts = photograph.shot, [], []
-    for i, (estimate, one) in enumerate(_assessed_estimates(shots, size, True)):
+    for i, (estimate, one) in enumerate(outcomes(shots, size, True)):
         found.append(estimate)
         parts.append(
             restore(one, method, tile, progress) if one else Restored.idle(shots.image_at(i))
@@ -211,17 +209,6 @@ def _restore_blind(
         ),
         "blur": blurs if blurs[1:] else blurs[0],
     }
-
-
-def _assessed_estimates(
-    shots: Shot, size: int | None, turns: bool
-) -> Iterator[tuple[Estimate, Assessment | None]]:
-    """Each image's estimate. One that its detail refutes gives way to no blur."""
-    for i, estimate in enumerate(estimates(shots, size, turns)):
-        shot = shots.image_at(i)
-        assessment = upheld(shot, field_of_grid(estimate.blur(), shot.image))
-        refuted = assessment is None and estimate.confidence >= SURE
-        yield Estimate.none(shot) if refuted else estimate, assessment
 
 
 def _check_size(size: int | None) -> None:

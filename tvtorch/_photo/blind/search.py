@@ -5,12 +5,14 @@ are made from that, and race it again. Only the winner goes on to the finest lev
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
-from tvtorch._photo.blind.starts import flattened, oval, streak
+from tvtorch._photo.blind.network import Step
+from tvtorch._photo.blind.starts import flattened, main_piece, oval, streak
 from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import telling_regions
@@ -50,6 +52,9 @@ class _Rival(NamedTuple):
     regret: float
 
 
+_RivalT = TypeVar("_RivalT", _Rival, Step)
+
+
 def search(shot: Shot, size: int | None) -> Found:
     side = min(shot.image.shape[-2:])
     widest = min(size or WIDEST, side // 2)
@@ -64,13 +69,22 @@ def search(shot: Shot, size: int | None) -> Found:
         length = max(192, 4 * max(kernel.shape))
         level = Level(telling_regions(reduced(shot, scale), length, _REGION_PIXELS), scale, widest)
         kernel = level.advanced(kernel, _FINE_STEPS).kernel
-    step = level.settled(kernel, _LAST_STEPS)
+    step = _settled(level, kernel)
     doubtful = step.regret > _DOUBTFUL or step.kernel.max() > _UNMOVED
     line = streak(level.shot.image, widest) if doubtful else None
     if line is not None:
         # Small print misleads the network, and shows a straight motion more plainly than any scene.
         return Found(line, _DOUBTFUL, _PLAIN_GAIN)
     return Found(step.kernel, float(step.regret), float(step.idle_regret - step.regret))
+
+
+def _settled(level: Level, kernel: Tensor) -> Step:
+    """A path is in one piece, but its fast parts are faint. So stray pieces are only suspect."""
+    step = level.settled(kernel, _LAST_STEPS)
+    piece = main_piece(step.kernel) if step.regret > _CLEAR else None
+    if piece is None:
+        return step
+    return _best(level, [step, level.settled(piece, _LAST_STEPS)])
 
 
 def _whole(shot: Shot, scale: float, widest: int) -> Level:
@@ -103,10 +117,10 @@ def _raced(course: list[Level], starts: list[Tensor]) -> list[_Rival]:
     return list(map(_Rival, step.kernel.split(1), step.regret.tolist()))
 
 
-def _best(level: Level, rivals: list[_Rival]) -> _Rival:
+def _best(level: Level, rivals: Sequence[_RivalT]) -> _RivalT:
     values = level.improbabilities([rival.kernel for rival in rivals]).sum(1).tolist()
     scores = [
-        rival.regret
+        float(rival.regret)
         + min(_EVIDENCE * (value - min(values)), _MOST_EVIDENCE)
         + width_penalty(rival.kernel)
         for rival, value in zip(rivals, values, strict=True)

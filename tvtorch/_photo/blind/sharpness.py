@@ -18,8 +18,10 @@ _PIXELS = 70_000
 _BLOCK, _SUBJECT, _MOST_BLOCKS, _SHARP_PEAK = 24, 0.1, 16, 0.6
 # A patch's side, and the mean peak of sharp patches' kernels. Shaken ones have about 0.15.
 _PATCH, _MEAN_PEAK = 80, 0.42
-# The area of a shake's kernel is at most so many times its deviation.
-_THICKEST = 11
+# The most area that a shake's kernel has, over its deviation: as a rule, and through a soft lens.
+_THICKEST, _THICKEST_IF_SOFT = 11, 22
+# The same over its variance. That of a disc is 6.3, and that of a Gaussian 8.5.
+_FULLEST = 4
 
 
 def stays_sharp(shot: Shot) -> bool:
@@ -61,8 +63,18 @@ def has_sharp_detail(shot: Shot, widest: int) -> bool:
 
 def is_haze(kernel: Tensor) -> bool:
     """Whether it is too thick for a path, as the kernel of a soft background is."""
-    area = float((-kernel.xlogy(kernel).sum()).exp())
-    return area > _THICKEST * float(covariance(kernel).trace().sqrt())
+    return _area(kernel) > _THICKEST * float(covariance(kernel).trace().sqrt())
+
+
+def is_path(kernel: Tensor) -> bool:
+    """Whether it may be a shake's, if a soft one. Defocus of any size fills its outline."""
+    variance = float(covariance(kernel).trace())
+    return _area(kernel) < min(_FULLEST * variance, _THICKEST_IF_SOFT * variance**0.5)
+
+
+def _area(kernel: Tensor) -> float:
+    """That of an even kernel with the same entropy."""
+    return float((-kernel.xlogy(kernel).sum()).exp())
 
 
 def _detail_without_lamps(shot: Shot) -> Tensor:

@@ -6,6 +6,7 @@ kernel's power spectrum, and so its spread, but the wrong phase.
 
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -19,6 +20,8 @@ from tvtorch.kernels import motion
 _PLAIN_DIP = 0.4
 # Defocus and a chequered pattern dip as much at a right angle, which a motion does not.
 _OVER_CROSSWISE = 2.0
+# The share of its peak below which a kernel falls apart, and the light that stray pieces must hold.
+_FAINT, _STRAY = 0.01, 0.02
 
 
 def oval(kernel: Tensor) -> Tensor:
@@ -33,6 +36,20 @@ def oval(kernel: Tensor) -> Tensor:
 def flattened(kernel: Tensor) -> Tensor:
     """Its faint parts count as much as its bright ones."""
     return normalized(F.hardtanh(kernel / kernel.max() - 0.01, 0, 0.15))
+
+
+def main_piece(kernel: Tensor) -> Tensor | None:
+    """Without the pieces that lie apart from its heaviest, or None if they hold little light."""
+    # Importing SciPy's filters takes a while, and only this needs them.
+    from scipy import ndimage
+
+    values = kernel[0, 0].double().cpu().numpy()
+    smooth = ndimage.gaussian_filter(values, 1)
+    labels, _ = ndimage.label(ndimage.binary_dilation(smooth > _FAINT * smooth.max()))
+    lights = np.bincount(labels.ravel(), values.ravel())[1:]
+    if lights.sum() - lights.max() < _STRAY:
+        return None
+    return normalized(kernel * like(torch.from_numpy(labels == lights.argmax() + 1), kernel))
 
 
 def streak(image: Tensor, widest: int) -> Tensor | None:

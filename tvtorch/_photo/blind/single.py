@@ -1,0 +1,82 @@
+"""The best single kernel, from searches with and without blown-out areas, and under two curves."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from tvtorch._photo.blind.search import Found, search
+from tvtorch._photo.blind.support import covariance, likeness
+from tvtorch._photo.regions import without_blown_areas
+from tvtorch._photo.shot import Shot
+from tvtorch._photo.tone import LINEAR
+
+SURE = 0.5
+# The predicted gain, as a regret, at which helping and harming are equally likely, and its error.
+LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
+# The gain at which no search under a second curve is needed.
+_PLAIN_GAIN = 0.4
+# The gains from which a search without the blown-out areas counts, and needs none with them.
+# What they leave may be too little to tell a blur from the scene's own shapes.
+_LEAST_OF_REST, _PLAIN_OF_REST = 0.5, 0.7
+# Clipped lamps fit no kernel well, so the network doubts even the right one. It is confirmed if
+# both curves give a trail of at least this variance, with this cosine between them.
+_TRAIL, _ALIKE = 16.0, 0.95
+
+
+class Single(NamedTuple):
+    """A search's result, with the shot as that search saw it."""
+
+    shot: Shot
+    found: Found
+    confirmed: bool = False
+    replaced: "Single | None" = None  # That under the shot's own curve, if this one is not.
+
+
+def searched(shot: Shot, size: int | None) -> Single:
+    """Without its blown-out areas, unless it promises more with them, as print on white does."""
+    rest = without_blown_areas(shot)
+    if rest is None:
+        return Single(shot, search(shot, size))
+    found = search(rest, size)
+    if found.gain > _PLAIN_OF_REST:
+        return Single(rest, found)
+    whole = search(shot, size)
+    if found.gain > max(whole.gain, _LEAST_OF_REST):
+        return Single(rest, found)
+    return Single(shot, whole)
+
+
+def under_either_curve(first: Single, size: int | None) -> Single:
+    """Decoded, bright signs and windows can outweigh all else, so the values are tried too."""
+    if first.shot.curve.linear or first.found.gain >= _PLAIN_GAIN:
+        return first
+    flat = first.shot._replace(curve=LINEAR)
+    other = search(flat, size)
+    confirmed = bool(flat.clipped.any()) and _same_trail(first.found.kernel, other.kernel)
+    if _replaces(other, first.found):
+        return Single(flat, other, confirmed, first)
+    return first._replace(confirmed=confirmed)
+
+
+def confidence_of(found: Found) -> float:
+    """Softness erases detail for good, so its gain is small. A near exact kernel will do."""
+    return chance_of_helping(max(found.gain, 3 * LEAST_GAIN - 2 * found.regret))
+
+
+def chance_of_helping(gain: float) -> float:
+    return 1 / (1 + math.exp(min((LEAST_GAIN - gain) / _GAIN_ERROR, 50)))
+
+
+def _replaces(other: Found, found: Found) -> bool:
+    """A wrong curve inflates a gain, so a sure kernel yields only to clearly less regret too."""
+    closer, lead = found.regret - other.regret, other.gain - found.gain
+    if confidence_of(found) >= SURE:
+        return min(closer, lead) > _GAIN_ERROR
+    return lead > (0 if closer > 0 else _GAIN_ERROR)
+
+
+def _same_trail(first: Tensor, second: Tensor) -> bool:
+    if min(covariance(kernel).trace() for kernel in (first, second)) < _TRAIL:
+        return False
+    return likeness(first, second) > _ALIKE

@@ -1,0 +1,65 @@
+"""What comes of each image with no blur given: its estimate, once the image has judged that."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvtorch._photo.assessment import REFUTED, Assessment, assessed, warn_unchanged
+from tvtorch._photo.blind.estimate import Estimate, estimated
+from tvtorch._photo.blind.subject import kept_by_rejected, may_be_misled, without_subject
+from tvtorch._photo.local import field_of_grid
+from tvtorch._photo.pyramid import grey
+from tvtorch._photo.shot import Shot
+from tvtorch._tensors import full_precision, readable
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    assessment: Assessment | None  # None if the image is to stay as it is.
+
+
+def outcomes(shots: Shot, size: int | None, turns: bool) -> Iterator[Outcome]:
+    """An estimate with an objection gives way to no blur, with a warning."""
+    if not readable(shots.image):
+        raise ValueError("An estimate reads the image, so it cannot be traced. Give the blur.")
+    for shot in map(shots.image_at, range(len(shots.image))):
+        estimate, assessment = _outcome(shot, size, turns)
+        if estimate.objection:
+            warn_unchanged(estimate.objection)
+            yield Outcome(Estimate.none(shot, estimate.objection, estimate.confidence), None)
+        else:
+            yield Outcome(estimate, assessment)
+
+
+def _outcome(shot: Shot, size: int | None, turns: bool) -> Outcome:
+    with _searching(shot):
+        estimate = estimated(grey(shot), size, turns)
+    first, second = _judged(shot, estimate), None
+    if may_be_misled(estimate):
+        with _searching(shot):
+            judged = first.assessment
+            kept = judged.verdict.kept if judged else kept_by_rejected(shot, estimate.kernel)
+            second = without_subject(grey(shot), kept, size, turns)
+    return _judged(shot, second) if second else first
+
+
+def _judged(shot: Shot, estimate: Estimate) -> Outcome:
+    if estimate.objection:
+        return Outcome(estimate, None)
+    # Autograd can use only copies of what a search made.
+    estimate = Estimate._make(v.clone() if isinstance(v, Tensor) else v for v in estimate)
+    field = field_of_grid(estimate.blur(), shot.image)
+    assessment = assessed(shot.under_estimate(field.varies), field)
+    if assessment.verdict.refutes(shot):
+        estimate = estimate._replace(confidence=0, objection=REFUTED)
+    return Outcome(estimate, assessment)
+
+
+@contextmanager
+def _searching(shot: Shot) -> Iterator[None]:
+    """A search is made of many small operations, which this mode speeds up."""
+    with full_precision(shot.image), torch.inference_mode():
+        yield
