@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from tvtorch._operators.field import KernelField
+from tvtorch._photo.long_blur import shortened
 from tvtorch._photo.misfit import adapted
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.unexplained import Verdict, judged
@@ -15,7 +16,8 @@ REFUTED = "has detail that the estimated blur does not explain, such as a sharp 
 
 
 class Assessment(NamedTuple):
-    shot: Shot
+    whole: Shot
+    shot: Shot  # The same or, under a long estimate, a smaller copy. All else is of this size.
     field: KernelField
     model: Shot  # The shot, with the curve and the noise that suit the blur.
     verdict: Verdict
@@ -31,15 +33,22 @@ class Assessment(NamedTuple):
 
 def assessed(shot: Shot, field: KernelField) -> Assessment:
     model = adapted(shot, field)
-    return Assessment(shot, field, model, judged(model._replace(noise=shot.noise), field))
+    return Assessment(shot, shot, field, model, judged(model._replace(noise=shot.noise), field))
+
+
+def put_to_vote(shot: Shot, estimate: KernelField) -> tuple[Assessment, bool]:
+    """Also whether the detail refutes the estimate."""
+    small, field = shortened(shot, estimate)
+    assessment = assessed(small.under_estimate(field.varies), field)._replace(whole=shot)
+    return assessment, assessment.verdict.refutes(small)
 
 
 def upheld(shot: Shot, estimate: KernelField) -> Assessment | None:
     """None for no blur and, with a warning, for one that the detail refutes."""
     if estimate.taps == (1, 1):
         return None
-    assessment = assessed(shot.under_estimate(estimate.varies), estimate)
-    if not assessment.verdict.refutes(shot):
+    assessment, refuted = put_to_vote(shot, estimate)
+    if not refuted:
         return assessment
     warn_unchanged(REFUTED)
     return None

@@ -102,7 +102,8 @@ def deblur(
             greatest value, or 1.
         noise_std: The sensor's noise at the mean level, in the image's units. By default it is
             estimated. JPEG's error is found from the pixels, and added.
-        size: The most that an estimated kernel may measure each way. By default that is 121.
+        size: The most that an estimated kernel may measure each way. By default that is 121, or
+            more in a large photograph.
         channel_axis: The axis of the channels, if it is not before the rows.
         tile: The greatest side of a tile. By default a large image has tiles of about 1,024.
         progress: Show a progress bar.
@@ -151,7 +152,7 @@ def estimate_kernel(
     saturation: float | None = None,
     channel_axis: int | None = None,
 ) -> Tensor | NDArray:
-    """Find the blur of a photograph: shake, motion, defocus or softness, of up to 121 pixels.
+    """Find the blur of a photograph: shake, motion, defocus or softness.
 
     The arguments are those of `deblur`. The same image always gives the same kernel. For one that
     is sharp, blank or beyond repair, that is a single pixel, and a warning says why.

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvtorch._photo.assessment import REFUTED, Assessment, assessed, warn_unchanged
+from tvtorch._photo.assessment import REFUTED, Assessment, put_to_vote, warn_unchanged
 from tvtorch._photo.blind.estimate import Estimate, estimated
 from tvtorch._photo.blind.subject import kept_by_rejected, may_be_misled, without_subject
 from tvtorch._photo.local import field_of_grid
+from tvtorch._photo.long_blur import enlarged
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import full_precision, readable
@@ -42,6 +43,7 @@ def _outcome(shot: Shot, size: int | None, turns: bool) -> Outcome:
         with _searching(shot):
             judged = first.assessment
             kept = judged.verdict.kept if judged else kept_by_rejected(shot, estimate.kernel)
+            kept = enlarged(kept, shot)
             second = without_subject(grey(shot), kept, size, turns)
     return _judged(shot, second) if second else first
 
@@ -51,9 +53,8 @@ def _judged(shot: Shot, estimate: Estimate) -> Outcome:
         return Outcome(estimate, None)
     # Autograd can use only copies of what a search made.
     estimate = Estimate._make(v.clone() if isinstance(v, Tensor) else v for v in estimate)
-    field = field_of_grid(estimate.blur(), shot.image)
-    assessment = assessed(shot.under_estimate(field.varies), field)
-    if assessment.verdict.refutes(shot):
+    assessment, refuted = put_to_vote(shot, field_of_grid(estimate.blur(), shot.image))
+    if refuted:
         estimate = estimate._replace(confidence=0, objection=REFUTED)
     return Outcome(estimate, assessment)
 

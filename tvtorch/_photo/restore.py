@@ -13,6 +13,7 @@ from tvtorch._photo.assessment import Assessment
 from tvtorch._photo.drafts import drafted, shown
 from tvtorch._photo.full_solve import full_solve
 from tvtorch._photo.linear_light import ROUNDS
+from tvtorch._photo.long_blur import enlarged
 from tvtorch._photo.merge import merged
 from tvtorch._photo.shot import Shot
 from tvtorch._types import TileSize
@@ -39,7 +40,7 @@ def joined(parts: Sequence[Restored]) -> Restored:
 
 def restore(assessment: Assessment, method: str, tile: TileSize | None, progress: bool) -> Restored:
     shot, field = assessment.to_solve(), assessment.field
-    shape, given = shot.image.shape, Restored.idle(shot).values
+    shape, whole = shot.image.shape, assessment.whole
     # An operator of no known kind takes the whole batch for each tile.
     local = field.exact is None
     tile = tile or (max(_USUAL_TILE, 10 * max(field.taps)) if local else None)
@@ -52,9 +53,11 @@ def restore(assessment: Assessment, method: str, tile: TileSize | None, progress
         return x
 
     values = blended(tiles(shape, field.taps, tile, 3, group=local), solve, progress)
-    return Restored(
-        values.lerp(given, assessment.verdict.kept), torch.stack(_alike(residuals)).amax(0)
-    )
+    kept = assessment.verdict.kept
+    if shape != whole.image.shape:
+        values, kept = whole.bounded(enlarged(values, whole)), enlarged(kept, whole).clamp(0, 1)
+    given = Restored.idle(whole._replace(curve=shot.curve)).values
+    return Restored(values.lerp(given, kept), torch.stack(_alike(residuals)).amax(0))
 
 
 def _restore_tile(shot: Shot, field: KernelField, method: str) -> tuple[Tensor, Tensor]:

@@ -16,12 +16,14 @@ from tvtorch._photo.blind.single import (
     Single,
     chance_of_helping,
     confidence_of,
+    reduction_needed,
     searched,
     under_either_curve,
 )
 from tvtorch._photo.blind.support import centred, covariance
 from tvtorch._photo.blind.sweep import plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
+from tvtorch._photo.long_blur import lengthened, shrunk, size_on_copy
 from tvtorch._photo.shot import Shot
 
 _SHARP = "looks sharp already"
@@ -74,15 +76,17 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if _is_blank(shot):
         return Estimate.none(shot, "is blank but for noise, so no blur shows in it")
     single, widest = searched(shot, size), size or WIDEST
-    shot, found = single.shot, single.found
+    found = single.found
     # Fine print does not leave a single pixel either, but the search finds its blur.
-    if found.gain < _SHARP_GAIN and stays_sharp(shot):
+    if found.gain < _SHARP_GAIN and stays_sharp(single.shot):
         kernel = centred(found.kernel, 1, widest)
         if _is_slight(kernel) or found.regret > _EXACT:
             return Estimate(kernel, 0, None, _SHARP, found)
         return concluded(single, widest, turns)
+    if (reduction := reduction_needed(shot, found, size)) > 1:
+        return _on_copy(shot, reduction, size, turns)
     if turns and _shows_turn(shot) and found.regret > DOUBTFUL:
-        sweep = plain_sweep(shot, found.kernel, widest)
+        sweep = plain_sweep(single.shot, found.kernel, widest)
         if sweep is not None:
             middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
             return Estimate(middle, _CONFIRMED, grid_of(sweep.kernels, shot.image, widest))
@@ -112,6 +116,12 @@ def concluded(single: Single, widest: int, turns: bool) -> Estimate:
         return Estimate(kernel, 0, None, _SHARP, found)
     confidence = max(confidence, _CONFIRMED * confirmed)
     return Estimate(kernel, confidence, grid, _UNSURE if confidence < SURE else None, found)
+
+
+def _on_copy(shot: Shot, reduction: int, size: int | None, turns: bool) -> Estimate:
+    small = estimated(shrunk(shot, reduction), size_on_copy(size, reduction), turns)
+    grid = None if small.grid is None else lengthened(small.grid, reduction)
+    return small._replace(kernel=lengthened(small.kernel, reduction), grid=grid, found=None)
 
 
 def _turn(single: Single, widest: int) -> Turn:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from tvtorch._photo.blind.search import Found, search
-from tvtorch._photo.blind.support import covariance, likeness
+from tvtorch._photo.blind.search import WIDEST, Found, search
+from tvtorch._photo.blind.support import centred, covariance, likeness
+from tvtorch._photo.long_blur import reduction_for, shrunk, size_on_copy
 from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.tone import LINEAR
@@ -22,6 +23,10 @@ _LEAST_OF_REST, _PLAIN_OF_REST = 0.5, 0.7
 # Clipped lamps fit no kernel well, so the network doubts even the right one. It is confirmed if
 # both curves give a trail of at least this variance, with this cosine between them.
 _TRAIL, _ALIKE = 16.0, 0.95
+# Up to this gain, a search may have found only a part of a long blur.
+_PART_GAIN = 0.5
+# The pixels of the copy that shows one, and its least side. A tenth of it is then 55 pixels or so.
+_COPY_PIXELS, _COPY_SIDE = 200_000, 64
 
 
 class Single(NamedTuple):
@@ -45,6 +50,19 @@ def searched(shot: Shot, size: int | None) -> Single:
     if found.gain > max(whole.gain, _LEAST_OF_REST):
         return Single(rest, found)
     return Single(shot, whole)
+
+
+def reduction_needed(shot: Shot, found: Found, size: int | None) -> int:
+    """It is above 1 if a small copy of a large shot shows a blur too long for the search."""
+    step = math.sqrt(shot.image.numel() / _COPY_PIXELS)
+    large = 2 <= step <= min(shot.image.shape[-2:]) / _COPY_SIDE
+    if not large or found.gain > _PART_GAIN or (size is not None and size <= WIDEST):
+        return 1
+    coarse = searched(shrunk(shot, step), size_on_copy(size, step)).found
+    if coarse.gain < max(_PLAIN_GAIN, found.gain + _GAIN_ERROR):
+        return 1
+    reduction = reduction_for(step * max(centred(coarse.kernel, 1, WIDEST).shape))
+    return reduction if size is None else min(reduction, reduction_for(size - 1))
 
 
 def under_either_curve(first: Single, size: int | None) -> Single:

@@ -39,15 +39,17 @@ def centred(kernel: Tensor, margin: int, most: int) -> Tensor:
 
 def zoomed(kernel: Tensor, factor: float) -> Tensor:
     """The same blur on pixels that are this many times as fine."""
+    down, across = (zoom_matrix(side, factor, kernel) for side in kernel.shape[-2:])
+    return normalized(down @ kernel @ across.T)
 
-    def tents(side: int) -> Tensor:
-        reach = math.ceil(side // 2 * factor)
-        old, new = (
-            like(torch.arange(-n, n + 1, device=kernel.device), kernel) for n in (side // 2, reach)
-        )
-        return (1 - (new[:, None] - factor * old).abs() / max(factor, 1)).clamp_min(0)
 
-    return normalized(tents(kernel.shape[-2]) @ kernel @ tents(kernel.shape[-1]).T)
+def zoom_matrix(side: int, factor: float, kernel: Tensor) -> Tensor:
+    """Linear interpolation from so many taps, to compute with beside the kernel."""
+    reach = math.ceil(side // 2 * factor)
+    old, new = (
+        like(torch.arange(-n, n + 1, device=kernel.device), kernel) for n in (side // 2, reach)
+    )
+    return (1 - (new[:, None] - factor * old).abs() / max(factor, 1)).clamp_min(0)
 
 
 def likeness(first: Tensor, second: Tensor) -> float:
