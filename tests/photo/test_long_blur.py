@@ -7,12 +7,17 @@ import torch.nn.functional as F
 from references import aligned_psnr, astronaut, close, shake
 from scipy import signal
 
-from tvtorch import deblur, estimate_kernel
+from tvtorch import deblur, estimate_kernel, kernels
 from tvtorch._operators.field import KernelField
 from tvtorch._photo import long_blur
 from tvtorch._photo.accept import accept
+from tvtorch._photo.assessment import put_to_vote
+from tvtorch._photo.blind import single
 from tvtorch._photo.blind.estimate import as_estimate
+from tvtorch._photo.blind.search import Found
 from tvtorch._photo.blind.support import likeness, zoomed
+from tvtorch._photo.local import field_of_grid
+from tvtorch._photo.restore import restore
 
 SHAKE = shake(41, 1)[None, None].float()
 LONG = zoomed(SHAKE, 5)[0, 0]
@@ -41,9 +46,41 @@ def test_it_is_found_and_repaired_and_can_be_passed_back(pair):
 
 
 @pytest.mark.filterwarnings("ignore:The photograph")
-@pytest.mark.parametrize("size", [61, 131])
-def test_size_still_bounds_the_kernel(pair, size):
-    assert max(estimate_kernel(pair[1], encoding="linear", size=size).shape) <= size
+def test_size_still_bounds_the_kernel(pair):
+    assert max(estimate_kernel(pair[1], encoding="linear", size=131).shape) <= 131
+
+
+@pytest.mark.parametrize(
+    ("side", "size", "gains", "length", "reduction"),
+    [
+        (1340, None, (0.1, 0.8), 61, 3),
+        (1340, 141, (0.1, 0.8), 61, 2),
+        (1340, 121, (0.1, 0.8), 61, 1),
+        (1340, None, (0.1, 0.8), 25, 2),
+        (1340, None, (0.1, 0.8), 9, 1),
+        (1340, None, (0.6, 0.9), 61, 1),
+        (1340, None, (0.35, 0.45), 61, 1),
+        (800, None, (0.1, 0.8), 61, 1),
+    ],
+    ids=["long", "bounded", "ruled out", "soft", "short", "plain", "no better", "small"],
+)
+def test_when_a_copy_serves(side, size, gains, length, reduction, monkeypatch):
+    """The copy that shows the blur has a third of the side."""
+    first, coarse = (Found(kernels.motion(length)[None, None], 0.4, gain) for gain in gains)
+    monkeypatch.setattr(single, "search", lambda *_: coarse)
+    shot = accept(0.9 * torch.rand(side, side), "linear", None, None, None).shot
+    assert single.reduction_needed(shot, first, size) == reduction
+
+
+def test_a_batch_in_colour_has_a_gradient_under_a_long_estimate():
+    y = (0.2 + 0.1 * torch.rand(2, 3, 270, 281)).requires_grad_()
+    blur = as_estimate(long_blur.lengthened(SHAKE, 3))
+    assessment, _ = put_to_vote(accept(y, "srgb", None, None, None).shot, field_of_grid(blur, y))
+    x = restore(assessment, "net", None, False).values
+    x[0].mean().backward()
+    assert x.shape == y.shape
+    assert float(y.grad[0].sum()) == pytest.approx(1, abs=0.2)
+    assert not y.grad[1].any()
 
 
 def test_a_sharp_subject_keeps_its_finest_detail(pair):

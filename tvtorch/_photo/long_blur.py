@@ -19,6 +19,8 @@ from tvtorch._photo.shot import Shot, measured
 
 # The most that such a blur measures on the copy. A longer one gains no more, and is often missed.
 _WIDEST_ON_COPY = 70
+# Taps below this share of the peak are rounding errors, which would make the blur slow.
+_FAINT = 1e-4
 
 
 def reduction_for(length: float) -> int:
@@ -41,7 +43,8 @@ def lengthened(kernels: Tensor, reduction: int) -> Tensor:
     """From a copy's pixels to the shot's, in a window that is long enough to ask for that copy."""
     kernels = zoomed(F.pad(kernels, [1] * 4), reduction)
     height, width = kernels.shape[-2:]
-    margin = max(max(WIDEST, (reduction - 1) * _WIDEST_ON_COPY) - max(height, width) + 2, 0) // 2
+    too_short = max(WIDEST, (reduction - 1) * _WIDEST_ON_COPY)
+    margin = max((too_short - max(height, width)) // 2 + 1, 0)
     return F.pad(kernels, [margin, margin] if width > height else [0, 0, margin, margin])
 
 
@@ -55,8 +58,7 @@ def shortened(shot: Shot, grid: KernelField) -> tuple[Shot, KernelField]:
     window = down.shape[1], across.shape[1]
     origin = tuple(n // 2 - side // 2 for n, side in zip(window, grid.taps, strict=True))
     kernels = down @ pad_to(grid.kernels, window, origin) @ across.T
-    # Taps that are only rounding would make the blur slow.
-    kernels = normalized(kernels * (kernels > 1e-4 * kernels.amax((-2, -1), keepdim=True)))
+    kernels = normalized(kernels * (kernels > _FAINT * kernels.amax((-2, -1), keepdim=True)))
     small = shrunk(shot, reduction)
     return small, KernelField.on_cells(kernels, small.image.shape[-2:])
 

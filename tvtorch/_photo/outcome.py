@@ -41,11 +41,14 @@ def _outcome(shot: Shot, size: int | None, turns: bool) -> Outcome:
     first, second = _judged(shot, estimate), None
     if may_be_misled(estimate):
         with _searching(shot):
-            judged = first.assessment
-            kept = judged.verdict.kept if judged else kept_by_rejected(shot, estimate.kernel)
-            kept = enlarged(kept, shot)
-            second = without_subject(grey(shot), kept, size, turns)
-    return _judged(shot, second) if second else first
+            second = without_subject(grey(shot), _kept(shot, first), size, turns)
+    return first if second is None else _judged(shot, second)
+
+
+def _kept(shot: Shot, outcome: Outcome) -> Tensor:
+    if outcome.assessment is None:
+        return kept_by_rejected(shot, outcome.estimate.kernel)
+    return enlarged(outcome.assessment.verdict.kept, shot)
 
 
 def _judged(shot: Shot, estimate: Estimate) -> Outcome:

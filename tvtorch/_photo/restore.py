@@ -56,7 +56,7 @@ def restore(assessment: Assessment, method: str, tile: TileSize | None, progress
     kept = assessment.verdict.kept
     if shape != whole.image.shape:
         values, kept = whole.bounded(enlarged(values, whole)), enlarged(kept, whole).clamp(0, 1)
-    given = Restored.idle(whole._replace(curve=shot.curve)).values
+    given = Restored.idle(whole).values
     return Restored(values.lerp(given, kept), torch.stack(_alike(residuals)).amax(0))
 
 

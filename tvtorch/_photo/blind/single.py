@@ -15,7 +15,7 @@ from tvtorch._photo.tone import LINEAR
 SURE = 0.5
 # The predicted gain, as a regret, at which helping and harming are equally likely, and its error.
 LEAST_GAIN, _GAIN_ERROR = 0.15, 0.15
-# The gain at which no search under a second curve is needed.
+# The gain at which no other search is needed, under a second curve or on a copy.
 _PLAIN_GAIN = 0.4
 # The gains from which a search without the blown-out areas counts, and needs none with them.
 # What they leave may be too little to tell a blur from the scene's own shapes.
@@ -23,10 +23,10 @@ _LEAST_OF_REST, _PLAIN_OF_REST = 0.5, 0.7
 # Clipped lamps fit no kernel well, so the network doubts even the right one. It is confirmed if
 # both curves give a trail of at least this variance, with this cosine between them.
 _TRAIL, _ALIKE = 16.0, 0.95
-# Up to this gain, a search may have found only a part of a long blur.
-_PART_GAIN = 0.5
 # The pixels of the copy that shows one, and its least side. A tenth of it is then 55 pixels or so.
 _COPY_PIXELS, _COPY_SIDE = 200_000, 64
+# Where the pixels are finer than the lens, a blur of this length is already too long.
+_LONG_IF_SOFT = 50
 
 
 class Single(NamedTuple):
@@ -56,12 +56,13 @@ def reduction_needed(shot: Shot, found: Found, size: int | None) -> int:
     """It is above 1 if a small copy of a large shot shows a blur too long for the search."""
     step = math.sqrt(shot.image.numel() / _COPY_PIXELS)
     large = 2 <= step <= min(shot.image.shape[-2:]) / _COPY_SIDE
-    if not large or found.gain > _PART_GAIN or (size is not None and size <= WIDEST):
+    if not large or found.gain >= _PLAIN_GAIN or (size is not None and size <= WIDEST):
         return 1
     coarse = searched(shrunk(shot, step), size_on_copy(size, step)).found
     if coarse.gain < max(_PLAIN_GAIN, found.gain + _GAIN_ERROR):
         return 1
-    reduction = reduction_for(step * max(centred(coarse.kernel, 1, WIDEST).shape))
+    length = step * max(centred(coarse.kernel, 1, WIDEST).shape)
+    reduction = max(reduction_for(length), 2 if length > _LONG_IF_SOFT else 1)
     return reduction if size is None else min(reduction, reduction_for(size - 1))
 
 
