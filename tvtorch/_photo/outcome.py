@@ -19,7 +19,7 @@ from tvtorch._tensors import full_precision, readable
 
 class Outcome(NamedTuple):
     estimate: Estimate
-    assessment: Assessment | None  # None if the image is to stay as it is.
+    assessment: Assessment | None  # None if there is no blur to restore with.
 
 
 def outcomes(shots: Shot, size: int | None, turns: bool) -> Iterator[Outcome]:
@@ -37,11 +37,12 @@ def outcomes(shots: Shot, size: int | None, turns: bool) -> Iterator[Outcome]:
 
 def _outcome(shot: Shot, size: int | None, turns: bool) -> Outcome:
     with _searching(shot):
-        estimate = estimated(grey(shot), size, turns)
+        brightness = grey(shot)
+        estimate = estimated(brightness, size, turns)
     first, second = _judged(shot, estimate), None
     if may_be_misled(estimate):
         with _searching(shot):
-            second = without_subject(grey(shot), _kept(shot, first), size, turns)
+            second = without_subject(brightness, _kept(brightness, first), size, turns)
     return first if second is None else _judged(shot, second)
 
 

@@ -5,8 +5,7 @@ are made from that, and race it again. Only the winner goes on to the finest lev
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -47,14 +46,6 @@ class Found(NamedTuple):
     gain: float
 
 
-class _Rival(NamedTuple):
-    kernel: Tensor
-    regret: float
-
-
-_RivalT = TypeVar("_RivalT", _Rival, Step)
-
-
 def search(shot: Shot, size: int | None) -> Found:
     side = min(shot.image.shape[-2:])
     widest = min(size or WIDEST, side // 2)
@@ -69,22 +60,22 @@ def search(shot: Shot, size: int | None) -> Found:
         length = max(192, 4 * max(kernel.shape))
         level = Level(telling_regions(reduced(shot, scale), length, _REGION_PIXELS), scale, widest)
         kernel = level.advanced(kernel, _FINE_STEPS).kernel
-    step = _settled(level, kernel)
-    doubtful = step.regret > _DOUBTFUL or step.kernel.max() > _UNMOVED
+    found = _settled(level, kernel)
+    doubtful = found.regret > _DOUBTFUL or found.kernel.max() > _UNMOVED
     line = streak(level.shot.image, widest) if doubtful else None
     if line is not None:
         # Small print misleads the network, and shows a straight motion more plainly than any scene.
         return Found(line, _DOUBTFUL, _PLAIN_GAIN)
-    return Found(step.kernel, float(step.regret), float(step.idle_regret - step.regret))
+    return found
 
 
-def _settled(level: Level, kernel: Tensor) -> Step:
+def _settled(level: Level, kernel: Tensor) -> Found:
     """A path is in one piece, but its fast parts are faint. So stray pieces are only suspect."""
-    step = level.settled(kernel, _LAST_STEPS)
-    piece = main_piece(step.kernel) if step.regret > _CLEAR else None
+    (found,) = _each(level.settled(kernel, _LAST_STEPS))
+    piece = main_piece(found.kernel) if found.regret > _CLEAR else None
     if piece is None:
-        return step
-    return _best(level, [step, level.settled(piece, _LAST_STEPS)])
+        return found
+    return _best(level, [found, *_each(level.settled(piece, _LAST_STEPS))])
 
 
 def _whole(shot: Shot, scale: float, widest: int) -> Level:
@@ -109,18 +100,23 @@ def _winner(levels: list[Level]) -> Tensor:
     return _best(course[-1], [best, *_raced(course, [oval(small), flat, flat.flip(-2, -1)])]).kernel
 
 
-def _raced(course: list[Level], starts: list[Tensor]) -> list[_Rival]:
+def _raced(course: list[Level], starts: list[Tensor]) -> list[Found]:
     kernels = in_one_window(starts)
     for level, count in zip(course, _RACE_STEPS, strict=False):
         step = level.advanced(kernels, count)
         kernels = zoomed(step.kernel, 1 / RATIO)
-    return list(map(_Rival, step.kernel.split(1), step.regret.tolist()))
+    return _each(step)
 
 
-def _best(level: Level, rivals: Sequence[_RivalT]) -> _RivalT:
+def _each(step: Step) -> list[Found]:
+    gains = step.idle_regret - step.regret
+    return list(map(Found, step.kernel.split(1), step.regret.tolist(), gains.tolist()))
+
+
+def _best(level: Level, rivals: list[Found]) -> Found:
     values = level.improbabilities([rival.kernel for rival in rivals]).sum(1).tolist()
     scores = [
-        float(rival.regret)
+        rival.regret
         + min(_EVIDENCE * (value - min(values)), _MOST_EVIDENCE)
         + width_penalty(rival.kernel)
         for rival, value in zip(rivals, values, strict=True)

@@ -23,7 +23,7 @@ _LEAST_OF_REST, _PLAIN_OF_REST = 0.5, 0.7
 # Clipped lamps fit no kernel well, so the network doubts even the right one. It is confirmed if
 # both curves give a trail of at least this variance, with this cosine between them.
 _TRAIL, _ALIKE = 16.0, 0.95
-# The pixels of the copy that shows one, and its least side. A tenth of it is then 55 pixels or so.
+# The pixels of the copy on which a long blur is looked for, and its least side.
 _COPY_PIXELS, _COPY_SIDE = 200_000, 64
 # Where the pixels are finer than the lens, a blur of this length is already too long.
 _LONG_IF_SOFT = 50
