@@ -54,6 +54,8 @@ def test_size_still_bounds_the_kernel(pair):
     ("side", "size", "gains", "length", "reduction"),
     [
         (1340, None, (0.1, 0.8), 61, 3),
+        (1340, None, (-0.35, 0.25), 61, 3),
+        (1340, None, (-0.5, 0.1), 61, 1),
         (1340, 141, (0.1, 0.8), 61, 2),
         (1340, 121, (0.1, 0.8), 61, 1),
         (1340, None, (0.1, 0.8), 25, 2),
@@ -62,7 +64,7 @@ def test_size_still_bounds_the_kernel(pair):
         (1340, None, (0.35, 0.45), 61, 1),
         (800, None, (0.1, 0.8), 61, 1),
     ],
-    ids=["long", "bounded", "ruled out", "soft", "short", "plain", "no better", "small"],
+    ids=["long", "modest", "idle", "bounded", "barred", "soft", "short", "plain", "equal", "small"],
 )
 def test_when_a_copy_serves(side, size, gains, length, reduction, monkeypatch):
     """The copy that shows the blur has a third of the side."""

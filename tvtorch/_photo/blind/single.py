@@ -59,7 +59,7 @@ def reduction_needed(shot: Shot, found: Found, size: int | None) -> int:
     if not large or found.gain >= _PLAIN_GAIN or (size is not None and size <= WIDEST):
         return 1
     coarse = searched(shrunk(shot, step), size_on_copy(size, step)).found
-    if coarse.gain < max(_PLAIN_GAIN, found.gain + _GAIN_ERROR):
+    if coarse.gain < max(LEAST_GAIN, found.gain + _GAIN_ERROR):
         return 1
     length = step * max(centred(coarse.kernel, 1, WIDEST).shape)
     reduction = max(reduction_for(length), 2 if length > _LONG_IF_SOFT else 1)
