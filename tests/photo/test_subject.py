@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
 from references import aligned_psnr, astronaut, camera, close, psnr, shake
 
 import tvtorch
@@ -21,6 +22,11 @@ def with_subject(kernel):
     return sharp, y + 0.003 * torch.randn(y.shape)
 
 
+def background(image):
+    """Enlarged, so that it aligns by half pixels: an estimate's centre is not fixed more finely."""
+    return F.interpolate(image[None, None, :110], scale_factor=2, mode="bicubic")[0, 0]
+
+
 @pytest.mark.parametrize(
     "kernel", [shake(17, 1), shake(15, 4), kernels.motion(13, 20)], ids=["shake", "other", "pan"]
 )
@@ -29,7 +35,8 @@ def test_the_shake_behind_a_sharp_subject_is_found_and_repaired(kernel):
     x, info = deblur(y, encoding="linear", return_info=True)
     assert likeness(info.kernel[None, None], kernel[None, None]) > 0.95
     assert psnr(x[INSIDE], y[INSIDE]) > 40
-    assert aligned_psnr(x[:110], sharp[:110]) > aligned_psnr(y[:110], sharp[:110]) + 5
+    before, after = (aligned_psnr(background(image), background(sharp)) for image in (y, x))
+    assert after > before + 7
     close(deblur(y, info.blur, encoding="linear"), x, 1e-6)
 
 
