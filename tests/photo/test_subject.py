@@ -8,8 +8,11 @@ from references import aligned_psnr, astronaut, camera, close, psnr, shake
 import tvtorch
 from tvtorch import deblur, estimate_kernel, kernels
 from tvtorch._photo import outcome
+from tvtorch._photo.blind.estimate import Estimate
+from tvtorch._photo.blind.search import Found
 from tvtorch._photo.blind.sharpness import is_path
 from tvtorch._photo.blind.support import likeness
+from tvtorch._photo.unexplained import Verdict
 
 SUBJECT, INSIDE = (slice(125, 190), slice(20, 110)), (slice(130, 185), slice(25, 105))
 
@@ -38,6 +41,16 @@ def test_the_shake_behind_a_sharp_subject_is_found_and_repaired(kernel):
     before, after = (aligned_psnr(background(image), background(sharp)) for image in (y, x))
     assert after > before + 7
     close(deblur(y, info.blur, encoding="linear"), x, 1e-6)
+
+
+def test_a_mild_first_estimate_still_leads_to_the_shake(monkeypatch):
+    """It wins the vote, and would keep too little of the subject to mask it."""
+    kernel, mild = kernels.motion(13, 20), kernels.gaussian(0.42, 5)[None, None]
+    first = Estimate(mild, 0.6, found=Found(mild, 0.7, 0.2))
+    monkeypatch.setattr(outcome, "estimated", lambda *_: first)
+    monkeypatch.setattr(Verdict, "refutes", lambda *_: False)
+    found = estimate_kernel(with_subject(kernel)[1], encoding="linear")
+    assert likeness(found[None, None], kernel[None, None]) > 0.95
 
 
 def test_estimate_kernel_looks_behind_the_subject_too():

@@ -9,7 +9,12 @@ from torch import Tensor
 
 from tvtorch._photo.assessment import REFUTED, Assessment, put_to_vote, warn_unchanged
 from tvtorch._photo.blind.estimate import Estimate, estimated
-from tvtorch._photo.blind.subject import kept_by_rejected, may_be_misled, without_subject
+from tvtorch._photo.blind.subject import (
+    is_peaked,
+    kept_without_peak,
+    may_be_misled,
+    without_subject,
+)
 from tvtorch._photo.local import field_of_grid
 from tvtorch._photo.long_blur import enlarged
 from tvtorch._photo.pyramid import grey
@@ -42,14 +47,19 @@ def _outcome(shot: Shot, size: int | None, turns: bool) -> Outcome:
     first, second = _judged(shot, estimate), None
     if may_be_misled(estimate):
         with _searching(shot):
-            second = without_subject(brightness, _kept(brightness, first), size, turns)
+            tries = (
+                without_subject(brightness, kept, size, turns) for kept in _kept(brightness, first)
+            )
+            second = next(filter(None, tries), None)
     return first if second is None else _judged(shot, second)
 
 
-def _kept(shot: Shot, outcome: Outcome) -> Tensor:
-    if outcome.assessment is None:
-        return kept_by_rejected(shot, outcome.estimate.kernel)
-    return enlarged(outcome.assessment.verdict.kept, shot)
+def _kept(shot: Shot, outcome: Outcome) -> Iterator[Tensor]:
+    """Where the subject may be. A kernel with a high peak is so mild that it shows only a part."""
+    if outcome.assessment is not None:
+        yield enlarged(outcome.assessment.verdict.kept, shot)
+    if outcome.assessment is None or is_peaked(outcome.estimate.kernel):
+        yield kept_without_peak(shot, outcome.estimate.kernel)
 
 
 def _judged(shot: Shot, estimate: Estimate) -> Outcome:

@@ -21,7 +21,7 @@ _PATCH, _MEAN_PEAK = 80, 0.42
 # The most area that a shake's kernel has, over its deviation: as a rule, and through a soft lens.
 _THICKEST, _THICKEST_IF_SOFT = 11, 22
 # The same over its variance. That of a disc is 6.3, and that of a Gaussian 8.5.
-_FULLEST = 4
+_FULLEST = 4.5
 
 
 def stays_sharp(shot: Shot) -> bool:

@@ -35,8 +35,12 @@ def may_be_misled(estimate: Estimate) -> bool:
     return found is not None and found.regret > _CLEAR and found.regret + found.gain > _SHARP
 
 
-def kept_by_rejected(shot: Shot, kernel: Tensor) -> Tensor:
-    """Such a kernel may be mostly the subject's own peak, which would harm nothing. That is cut."""
+def is_peaked(kernel: Tensor) -> bool:
+    return bool(kernel.max() > _HIGHEST)
+
+
+def kept_without_peak(shot: Shot, kernel: Tensor) -> Tensor:
+    """A kernel may be mostly the subject's own peak, which would harm nothing. That is cut."""
     field = KernelField.uniform(normalized(kernel.clamp_max(_HIGHEST)))
     return judged(shot.under_estimate(), field).kept
 
