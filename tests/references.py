@@ -104,6 +104,14 @@ def shake(size=11, seed=0):
     return tvtorch.kernels.random_shake(size, generator=torch.Generator().manual_seed(seed))
 
 
+def shaken(sharp, kernel):
+    return tvtorch.Convolution(kernel, "reflect")(sharp)
+
+
+def exposed(light):
+    return (light + 0.002 * torch.randn(light.shape)).clamp(0, 1)
+
+
 def photograph(scene, kernel, noise_std=0.01):
     """The sharp and the blurred frame, where light from outside falls in."""
     inside = (..., *(slice((n - 1) // 2, -(n // 2) or None) for n in kernel.shape))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
-from references import astronaut, camera, close, psnr, shake
+from references import astronaut, camera, close, exposed, psnr, shake, shaken
 from torchvision.transforms.functional import pil_to_tensor
 
 import tvtorch
@@ -32,14 +32,6 @@ def test_a_sharp_subject_on_a_soft_background_is_left_alone():
     y[130:180, 60:130] = 0.8 * camera(256)[50:100, 90:160]
     y = y + 0.002 * torch.randn(y.shape)
     assert psnr(deblur(y)[130:180, 60:130], y[130:180, 60:130]) > 40
-
-
-def shaken(sharp, kernel):
-    return tvtorch.Convolution(kernel, "reflect")(sharp)
-
-
-def exposed(light):
-    return (light + 0.002 * torch.randn(light.shape)).clamp(0, 1)
 
 
 def by_estimate(y, kernel):

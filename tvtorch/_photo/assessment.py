@@ -7,11 +7,12 @@ from tvtorch._photo.long_blur import shortened
 from tvtorch._photo.misfit import adapted
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.unexplained import Verdict, judged
+from tvtorch._photo.whole_subject import with_whole_subjects
 from tvtorch._tensors import readable
 from tvtorch._warnings import warn
 
-# A pixel of which this share is to stay is left out of the solve.
-_IGNORED = 0.99
+# If more than this share of a frame stays, the blur that was given may well be wrong.
+_MUCH = 0.4
 REFUTED = "has detail that the estimated blur does not explain, such as a sharp subject"
 
 
@@ -22,18 +23,26 @@ class Assessment(NamedTuple):
     model: Shot  # The shot, with the curve and the noise that suit the blur.
     verdict: Verdict
 
+    def completed(self) -> "Assessment":
+        """For a restoration. A vote or a search needs only the places that are surely a subject."""
+        kept = with_whole_subjects(self.verdict.kept, _as_judged(self.model, self.shot), self.field)
+        if not self.shot.blind and readable(kept) and (most := kept.mean((1, 2, 3)).max()) > _MUCH:
+            warn(
+                f"The blur does not explain {most:.0%} of the photograph, and that part is left as "
+                "it is. Unless it is a sharp or moving subject, check the blur, or leave it out to "
+                "have it estimated."
+            )
+        return self._replace(verdict=self.verdict._replace(kept=kept))
+
     def to_solve(self) -> Shot:
         """The model without the pixels that stay, which would spoil it and their neighbours."""
-        if readable(self.verdict.kept) and self.verdict.kept.max() < _IGNORED:
-            return self.model
-        valid = self.verdict.kept < _IGNORED
-        valid = valid if self.shot.valid is None else valid & self.shot.valid
-        return adapted(self.shot._replace(valid=valid), self.field)
+        rest = self.shot.without(self.verdict.kept)
+        return self.model if rest is self.shot else adapted(rest, self.field)
 
 
 def assessed(shot: Shot, field: KernelField) -> Assessment:
     model = adapted(shot, field)
-    return Assessment(shot, shot, field, model, judged(model._replace(noise=shot.noise), field))
+    return Assessment(shot, shot, field, model, judged(_as_judged(model, shot), field))
 
 
 def put_to_vote(shot: Shot, estimate: KernelField) -> tuple[Assessment, bool]:
@@ -56,3 +65,8 @@ def upheld(shot: Shot, estimate: KernelField) -> Assessment | None:
 
 def warn_unchanged(objection: str) -> None:
     warn(f"The photograph {objection}, and is left as it is. If you know its kernel, give that.")
+
+
+def _as_judged(model: Shot, shot: Shot) -> Shot:
+    """A subject raises the model's noise, behind which it would then hide."""
+    return model._replace(noise=shot.noise)

@@ -39,6 +39,7 @@ def joined(parts: Sequence[Restored]) -> Restored:
 
 
 def restore(assessment: Assessment, method: str, tile: TileSize | None, progress: bool) -> Restored:
+    assessment = assessment.completed()
     shot, field = assessment.to_solve(), assessment.field
     shape, whole = shot.image.shape, assessment.whole
     # An operator of no known kind takes the whole batch for each tile.

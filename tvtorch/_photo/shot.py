@@ -12,7 +12,7 @@ from tvtorch._operators.filters import box_mean
 from tvtorch._operators.spectra import power
 from tvtorch._photo.jpeg import quantisation_step
 from tvtorch._photo.tone import Curve
-from tvtorch._tensors import divide, like
+from tvtorch._tensors import divide, like, readable
 
 # Even a clean image has rounding errors, and a kernel that is not exact.
 _LEAST_NOISE = 0.002
@@ -24,6 +24,8 @@ _ESTIMATE, _ESTIMATE_OF_TURN = 0.0045, 0.007
 # An estimate of the noise is doubted above this level, if it is so many times that of the emptiest
 # frequencies. Those are found in windows of this side.
 _QUIET, _MOST_OVER_LEAST, _WINDOW = 0.01, 3.0, 64
+# A pixel of which this share is to stay is left out of a solve.
+_IGNORED = 0.99
 
 
 class Shot(NamedTuple):
@@ -55,6 +57,13 @@ class Shot(NamedTuple):
     def under_estimate(self, turns: bool = False) -> "Shot":
         error = _ESTIMATE_OF_TURN if turns else _ESTIMATE
         return self._replace(noise=self.noise.hypot(error * self.contrast), blind=True)
+
+    def without(self, kept: Tensor) -> "Shot":
+        """With the pixels that are to stay masked. It is the same object if there are none."""
+        if readable(kept) and kept.max() < _IGNORED:
+            return self
+        valid = kept < _IGNORED
+        return self._replace(valid=valid if self.valid is None else valid & self.valid)
 
     def cut(self, tile: Tile) -> "Shot":
         return self.map(tile.cut)

@@ -15,15 +15,18 @@ from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.trial import Trial, tried
 from tvtorch._photo.weights import packaged
-from tvtorch._tensors import divide, like
+from tvtorch._tensors import divide, like, readable
 
 _TILE = 1024
 # The most that one pixel counts for, and how many pixels far the costs are averaged, twice over.
 _MOST_COST, _REACH = 4.0, 7
-# The excess costs between which a pixel passes from restored to kept. True kernels stay below.
-_RESTORED, _KEPT = 0.25, 0.55
-# The same for the network's log odds of harm, and how many pixels round such a place stay too.
+# The network's log odds of harm between which a pixel passes from restored to kept, and how many
+# pixels round such a place stay too.
 _HARMLESS, _HARMFUL, _AROUND = 0.5, 2.0, 4
+# A subject is sure from these odds on, if no blur costs so much less than the blur there.
+_SURE, _EXCESS = 3.0, 0.1
+# Weaker evidence counts so many pixels from a sure place, and fades over so many.
+_NEAR, _FADE = 40, 8
 # The most that one pixel's vote counts for, and the votes that a blur has to win by, over the root
 # of their number. An estimate was fitted to these very pixels, so a few of them prove little.
 _MOST_VOTE, _MARGIN = 10.0, 15.0
@@ -66,8 +69,8 @@ def judged(shot: Shot, field: KernelField) -> Verdict:
         cost, lamps = trial.cost, _near_lamps(part, trial.light.frame.crop(trial.light.x), own)
         votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
         if shot.blind:
-            return torch.cat([_spoilt(part, own, trial), votes], 1)
-        return torch.cat([_costly(cost * (1 - lamps) * ~part.clipped, own), votes], 1)
+            return torch.cat([_spoilt(_odds(part, own, trial)), votes], 1)
+        return torch.cat([_surely_spoilt(part, own, trial, lamps), votes], 1)
 
     kept, votes = blended(parts, maps).split(1, 1)
     return Verdict(box_mean(kept, 3), votes)
@@ -79,22 +82,37 @@ def fine_detail(shot: Shot) -> Tensor:
     return (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
 
 
-def _spoilt(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
-    """An estimate fits any soft part of a scene, so even a wrong one costs little there."""
+def near(sure: Tensor) -> Tensor:
+    """From 0 to 1: whether a pixel may belong to a subject that these places are part of."""
+    return box_mean(dilated((1.5 * sure).clamp_max(1), [_NEAR] * 2), _FADE)
+
+
+def _odds(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
+    """A wrong blur costs little on a soft part of a scene, so the costs alone would miss harm."""
     odds = box_mean(packaged(JudgeNet, trial.x).both_ways(clues_of(shot, field, trial)), 1)
     height, width = trial.x.shape[-2:]
-    odds = F.interpolate(odds, scale_factor=CELL, mode="bilinear")[..., :height, :width]
+    return F.interpolate(odds, scale_factor=CELL, mode="bilinear")[..., :height, :width]
+
+
+def _spoilt(odds: Tensor) -> Tensor:
     return dilated(((odds - _HARMLESS) / (_HARMFUL - _HARMLESS)).clamp(0, 1), [_AROUND] * 2)
 
 
-def _costly(cost: Tensor, field: KernelField) -> Tensor:
-    """For a blur that is given. The network would doubt a mild one, though it is true."""
+def _surely_spoilt(shot: Shot, field: KernelField, trial: Trial, lamps: Tensor) -> Tensor:
+    """For a blur that is given. The network alone would doubt a mild one, though it is true."""
+    costly = (_excess(trial.cost * (1 - lamps) * ~shot.clipped, field) / _EXCESS).clamp(0, 1)
+    if readable(costly) and not costly.any():
+        return costly
+    odds = _odds(shot, field, trial)
+    return _spoilt(odds) * near(costly * ((odds - _HARMFUL) / (_SURE - _HARMFUL)).clamp(0, 1))
+
+
+def _excess(cost: Tensor, field: KernelField) -> Tensor:
     # The rim rests on a margin that so short a solve has not filled in.
     rim = [min(side // 4 + 1, n // 4) for side, n in zip(field.taps, cost.shape[-2:], strict=True)]
     widths = [rim[1], rim[1], rim[0], rim[0]]
     cost = F.pad(F.pad(cost.clamp_max(_MOST_COST), [-n for n in widths]), widths)
-    excess = box_mean(box_mean(cost, _REACH), _REACH)
-    return dilated(((excess - _RESTORED) / (_KEPT - _RESTORED)).clamp(0, 1), [_REACH + 3] * 2)
+    return box_mean(box_mean(cost, _REACH), _REACH)
 
 
 def _near_lamps(shot: Shot, light: Tensor, field: KernelField) -> Tensor:
