@@ -133,6 +133,25 @@ def test_gradients_against_finite_differences(method):
     close(slope, (up - down) / 2e-7, 0, 0.02)
 
 
+@pytest.mark.parametrize("learned", ["image", "kernel", "operator", "grid", "noise"])
+def test_any_one_input_gets_its_gradient(learned):
+    y, kernel, noise = photograph(camera(40), shake(5))[1], shake(5), torch.tensor(0.01)
+    leaf = {"image": y, "noise": noise}.get(learned, kernel).requires_grad_()
+    blur = {
+        "operator": tvtorch.Convolution(kernel, "reflect"),
+        "grid": tvtorch.GridBlur(torch.stack([kernel, kernel.flip(0)])[None]),
+    }.get(learned, kernel)
+    (grad,) = torch.autograd.grad(deblur(y, blur, method="tv", noise_std=noise).std(), leaf)
+    assert grad.isfinite().all() and grad.abs().sum() > 0
+
+
+def test_with_nothing_to_learn_it_takes_the_steps_of_inference():
+    y = photograph(camera(64), shake(7))[1]
+    with torch.no_grad():
+        expected = deblur(y, shake(7))
+    assert torch.equal(deblur(y, shake(7)), expected)
+
+
 @pytest.mark.parametrize("solve", [deblur, tvtorch.deconvolve])
 def test_a_mask_counts_as_weight_0(solve):
     sharp, y = photograph(camera(64), shake(7), 0.005)

@@ -1,6 +1,7 @@
 """`deblur` and `estimate_kernel`."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
@@ -18,7 +19,8 @@ from tvtorch._photo.blind.support import in_one_window
 from tvtorch._photo.local import field_of
 from tvtorch._photo.outcome import outcomes
 from tvtorch._photo.restore import METHODS, Restored, joined, restore
-from tvtorch._tensors import check_choice, check_count, full_precision
+from tvtorch._photo.shot import Shot
+from tvtorch._tensors import check_choice, check_count, full_precision, may_need_gradients
 from tvtorch._types import (
     BlurLike,
     Encoding,
@@ -187,19 +189,21 @@ def _restore_known(
     else:
         field, found = field_of(as_operator(blur), photograph), {}
     shot = photograph.shot
-    assessment = (upheld if getattr(blur, "_estimated", False) else assessed)(shot, field)
-    return restore(assessment, method, tile, progress) if assessment else Restored.idle(shot), found
+    with _recording(shot, field.kernels):
+        one = (upheld if getattr(blur, "_estimated", False) else assessed)(shot, field)
+        return restore(one, method, tile, progress) if one else Restored.idle(shot), found
 
 
 def _restore_blind(
     photograph: Photograph, size: Any, method: str, tile: TileSize | None, progress: bool
 ) -> tuple[Restored, dict[str, Any]]:
     shots, found, parts = photograph.shot, [], []
-    for i, (estimate, one) in enumerate(outcomes(shots, size, True)):
-        found.append(estimate)
-        parts.append(
-            restore(one, method, tile, progress) if one else Restored.idle(shots.image_at(i))
-        )
+    with _recording(shots):
+        for i, (estimate, one) in enumerate(outcomes(shots, size, True)):
+            found.append(estimate)
+            parts.append(
+                restore(one, method, tile, progress) if one else Restored.idle(shots.image_at(i))
+            )
     confidence = photograph.unit.new_tensor([one.confidence for one in found])
     blurs = tuple(one.blur() for one in found)
     return joined(parts), {
@@ -210,6 +214,12 @@ def _restore_blind(
         ),
         "blur": blurs if blurs[1:] else blurs[0],
     }
+
+
+def _recording(shot: Shot, *others: Tensor) -> AbstractContextManager[Any]:
+    """Where nothing needs a gradient, the steps that have no backward are faster."""
+    tensors = [value for value in (*shot, *others) if isinstance(value, Tensor)]
+    return nullcontext() if may_need_gradients(tensors) else torch.no_grad()
 
 
 def _check_size(size: int | None) -> None:
