@@ -71,6 +71,11 @@ def callers_precision(image: Tensor) -> Callable[[], AbstractContextManager[Any]
     return lambda: torch.autocast(kind, dtype)
 
 
+def channels_last(images: Tensor) -> Tensor:
+    """In the layout that convolutions are fastest in, which ``vmap`` cannot ask for."""
+    return images if transformed() else images.contiguous(memory_format=torch.channels_last)
+
+
 def last(ndim: int) -> tuple[int, ...]:
     """The last ``ndim`` axes."""
     return tuple(range(-ndim, 0))
@@ -188,6 +193,12 @@ def check_range(
         found = high if low_is_fine else low
         kind = "negative value " if found < 0 else "value "
         raise ValueError(f"{name} has the {kind}{found:g}. Give finite values {wanted}.")
+
+
+def constant_to_compiler(function: Callable[P, T]) -> Callable[P, T]:
+    """``torch.compiler.assume_constant_result``, without a second spent importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def untraced_by_old_dynamo(function: Callable[P, T]) -> Callable[P, T]:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from tvtorch._backends import portable, thrift, trial
-from tvtorch._tensors import is_fake
+from tvtorch._tensors import constant_to_compiler, is_fake
 
 # A group is a module of kernels, and its function that runs each of them once.
 Group = tuple[str, str]
@@ -122,6 +122,7 @@ def triton_serves(device: torch.device, dtype: torch.dtype, ndim: int) -> bool:
     return True
 
 
+@constant_to_compiler
 def available(group: Group, double: bool) -> bool:
     """Whether these kernels work on this machine, in single or double precision."""
     if not _failures and (group, double) not in _tried:
@@ -141,10 +142,6 @@ def available(group: Group, double: bool) -> bool:
             return _give_up(error)
         _tried.add((group, double))
     return not _failures
-
-
-# What torch.compiler.assume_constant_result does, without a second spent importing the compiler.
-available._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def recorded(image: object) -> bool:

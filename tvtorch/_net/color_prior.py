@@ -14,7 +14,7 @@ from tvtorch._net.prior import OFFSET, THRESHOLD
 from tvtorch._net.sensors import INPUTS, EachPlane, SensorNet
 from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.differences import Differences
-from tvtorch._tensors import cropped, last, like
+from tvtorch._tensors import channels_last, cropped, last, like
 
 
 @dataclass
@@ -42,7 +42,7 @@ class View:
         (top, left), inputs = self.lead, torch.cat(filled, 1)
         margins = left, -(left + width) % 4, top, -(top + height) % 4
         inputs = F.pad(inputs, margins) if any(margins) else inputs
-        return inputs.contiguous(memory_format=torch.channels_last), slopes
+        return channels_last(inputs), slopes
 
     def cropped(self, outputs: Tensor, each: int) -> Tensor:
         """A network's outputs on the frame, which are so many for each plane."""

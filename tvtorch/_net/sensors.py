@@ -14,6 +14,7 @@ from tvtorch._admm.loop import State
 from tvtorch._layers.freezing import as_buffers
 from tvtorch._net.unet import CONDITION, ColorNetwork
 from tvtorch._operators.boundary import pad_to
+from tvtorch._tensors import channels_last
 
 # Of the blur and the noise, as for one kernel, and then of the sensor.
 BLUR_DESCRIPTORS, SENSOR_DESCRIPTORS = 6, 5
@@ -107,7 +108,7 @@ class EachPlane:
     ) -> tuple[Tensor, State]:
         own = inputs[:, : 3 * self.count].unflatten(1, (-1, 3))
         own = torch.cat([own, inputs[:, None, 9:10].expand(-1, self.count, -1, -1, -1)], 2)
-        own = own.flatten(0, 1).contiguous(memory_format=torch.channels_last)
+        own = channels_last(own.flatten(0, 1))
         condition = condition.repeat_interleave(self.count, 0)
         outputs, features = self.priors[stage](own, condition, features)
         return outputs.reshape(len(inputs), -1, *outputs.shape[-2:]), features

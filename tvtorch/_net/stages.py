@@ -61,7 +61,7 @@ def restore_planes(
     variation = factory.variation(differences, like(THRESHOLD, y), "isotropic")
     terms = [variation, factory.data("gaussian", y, seen / _WARM_PENALTY)]
 
-    def solves_for(kernel: Tensor) -> Callable[[Tensor], Solve]:
+    def solves_for(kernel: Tensor) -> "Callable[[Tensor], Solve]":  # Dynamo cannot evaluate it.
         prior, data = SplitTerm(differences, terms[0]), SplitTerm(Circulant(kernel), terms[1])
         chosen = choose_solve([prior, data], factory)
         return lambda penalty: chosen([prior._replace(penalty=penalty), data])

@@ -14,7 +14,7 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.trial import Trial
-from tvtorch._tensors import asinh
+from tvtorch._tensors import asinh, channels_last
 
 # The side of the squares that are judged, and that of the coarsest features' squares.
 CELL, _COARSEST = 4, 16
@@ -40,7 +40,7 @@ class JudgeNet(storage.Storable):
     def forward(self, clues: Tensor) -> Tensor:
         height, width = clues.shape[-2:]
         clues = F.pad(clues, [0, -width % _COARSEST, 0, -height % _COARSEST], "replicate")
-        features = self.enter(clues.contiguous(memory_format=torch.channels_last)).relu()
+        features = self.enter(channels_last(clues)).relu()
         features, levels = self.fine(features).relu(), []
         for down, layer in zip(self.downs, self.before, strict=True):
             features = down(features)

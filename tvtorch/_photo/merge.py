@@ -19,7 +19,7 @@ from tvtorch._photo.drafts import Drafts
 from tvtorch._photo.pyramid import even, resized
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.weights import packaged
-from tvtorch._tensors import like
+from tvtorch._tensors import channels_last, like
 
 _OCTAVES, _CONDITIONS = 6, 7
 # The maps are three planes each of the network's draft, of TV's less that, and of the shot less
@@ -52,7 +52,7 @@ class MergeNet(storage.Storable):
         In the ``spared`` finest octaves, it leaves the brightness as it is.
         """
         falling, rising = self.embedding(condition).view(len(maps), 2, _OCTAVES, -1, 1, 1).unbind(1)
-        rest, features = maps.contiguous(memory_format=torch.channels_last), None
+        rest, features = channels_last(maps), None
         octaves = []
         for shift in falling.unbind(1):
             finer = even(rest)

@@ -1,5 +1,6 @@
 """The parts of a shot that its blur does not explain, such as a subject that is sharp already."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -56,24 +57,13 @@ class Verdict(NamedTuple):
 
 @torch.no_grad()
 def judged(shot: Shot, field: KernelField) -> Verdict:
-    shot, field = (
-        grey(shot),
-        field._replace(kernels=field.kernels.mean(1, keepdim=True), exact=None),
-    )
-    shape = (len(shot.image), 2, *shot.image.shape[-2:])
-    parts = tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True)
-
-    def maps(tile: Tile) -> Tensor:
-        part, own = shot.cut(tile), field.cut(tile)
-        trial = tried(part, own)
-        cost, lamps = trial.cost, _near_lamps(part, trial.light.frame.crop(trial.light.x), own)
-        votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
-        if shot.blind:
-            return torch.cat([_spoilt(_odds(part, own, trial)), votes], 1)
-        return torch.cat([_surely_spoilt(part, own, trial, lamps), votes], 1)
-
-    kept, votes = blended(parts, maps).split(1, 1)
+    kept, votes = _by_tiles(shot, field, _verdict, 2).split(1, 1)
     return Verdict(box_mean(kept, 3), votes)
+
+
+def harmed(shot: Shot, field: KernelField) -> Tensor:
+    """The share of each pixel that the network alone would keep."""
+    return box_mean(_by_tiles(shot, field, lambda *tile: _spoilt(_odds(*tile)), 1), 3)
 
 
 def fine_detail(shot: Shot) -> Tensor:
@@ -85,6 +75,29 @@ def fine_detail(shot: Shot) -> Tensor:
 def near(sure: Tensor) -> Tensor:
     """From 0 to 1: whether a pixel may belong to a subject that these places are part of."""
     return box_mean(dilated((1.5 * sure).clamp_max(1), [_NEAR] * 2), _FADE)
+
+
+def _by_tiles(
+    shot: Shot, field: KernelField, maps: Callable[[Shot, KernelField, Trial], Tensor], count: int
+) -> Tensor:
+    """So many maps, from the trial of each tile in grey."""
+    shot = grey(shot)
+    field = field._replace(kernels=field.kernels.mean(1, keepdim=True), exact=None)
+    shape = (len(shot.image), count, *shot.image.shape[-2:])
+
+    def of(tile: Tile) -> Tensor:
+        part, own = shot.cut(tile), field.cut(tile)
+        return maps(part, own, tried(part, own))
+
+    return blended(tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True), of)
+
+
+def _verdict(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
+    cost, lamps = trial.cost, _near_lamps(shot, trial.light.frame.crop(trial.light.x), field)
+    votes = (-cost.clamp_max(_MOST_VOTE)).lerp((_LAMP_VOTE - cost).clamp_min(0), lamps)
+    if shot.blind:
+        return torch.cat([_spoilt(_odds(shot, field, trial)), votes], 1)
+    return torch.cat([_surely_spoilt(shot, field, trial, lamps), votes], 1)
 
 
 def _odds(shot: Shot, field: KernelField, trial: Trial) -> Tensor:

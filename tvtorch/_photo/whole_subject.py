@@ -12,7 +12,7 @@ from tvtorch._operators.field import KernelField
 from tvtorch._operators.filters import box_mean, dilated
 from tvtorch._photo.pyramid import even, grey, reduced
 from tvtorch._photo.shot import Shot
-from tvtorch._photo.unexplained import judged, near
+from tvtorch._photo.unexplained import harmed, near
 from tvtorch._tensors import cropped, like, readable
 
 # Red and blue, in which a colour differs most from the brightness.
@@ -49,9 +49,8 @@ def _edges_of_color(shot: Shot) -> Tensor:
 
 
 def _kept_in_channel(shot: Shot, field: KernelField, index: int) -> Tensor:
-    """As under an estimate, which leaves the verdict to the network."""
-    channel = shot.map(lambda value: value[:, [index]])._replace(blind=True)
-    return judged(channel, field._replace(kernels=field.kernels[:, [index]])).kept
+    channel = shot.map(lambda value: value[:, [index]])
+    return harmed(channel, field._replace(kernels=field.kernels[:, [index]]))
 
 
 def _detail(image: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from tvtorch._photo.blind.scene_prior import gradient
 from tvtorch._photo.blind.support import log_power, normalized
 from tvtorch._photo.blind.view import DESCRIPTORS, View, viewed
 from tvtorch._photo.shot import Shot
-from tvtorch._tensors import asinh
+from tvtorch._tensors import asinh, channels_last
 
 # More pixels than any level had in training earn no more confidence.
 _MOST_PIXELS = 60_000
@@ -154,7 +154,7 @@ class _Cleaner(nn.Module):
     def forward(self, values: Tensor, maps: list[Tensor], shifts: Tensor) -> tuple[Tensor, Tensor]:
         """The new values, and the last features."""
         inputs = torch.cat([*maps, torch.ones_like(values)], 1)
-        features = self.enter(inputs.contiguous(memory_format=torch.channels_last))
+        features = self.enter(channels_last(inputs))
         features = features + shifts[..., None, None]
         for layer in self.inner:
             features = features + layer(features.relu())
