@@ -124,6 +124,11 @@ def readable(tensor: Tensor) -> bool:
     return not tensor.is_meta and not is_fake(tensor)
 
 
+def known_zero(tensor: Tensor) -> bool:
+    """Whether it can be read, and is 0 throughout."""
+    return readable(tensor) and not tensor.any()
+
+
 def may_probe(tensor: Tensor, checking: bool) -> bool:
     """Whether to read values: in a function that checks them anyway, or where no device waits."""
     return readable(tensor) and (checking or tensor.is_cpu)

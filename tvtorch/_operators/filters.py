@@ -23,6 +23,11 @@ def box_mean(image: Tensor, reach: int) -> Tensor:
     return image / (2 * reach + 1) ** 2
 
 
+def detail_power(image: Tensor, reach: int) -> Tensor:
+    """The power of the finest detail, as a mean within this many pixels."""
+    return box_mean((image - box_mean(image, 1)).square(), reach)
+
+
 def dilated(values: Tensor, reaches: Sequence[int]) -> Tensor:
     """The greatest value within so many rows and columns, with zeros beyond the border."""
     for axis, reach in zip((-2, -1), reaches, strict=True):

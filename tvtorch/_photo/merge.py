@@ -16,7 +16,7 @@ from tvtorch._net.graphics import likeness_to_steps
 from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.drafts import Drafts
-from tvtorch._photo.pyramid import even, resized
+from tvtorch._photo.pyramid import doubled, even, resized
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.weights import packaged
 from tvtorch._tensors import channels_last, like
@@ -57,7 +57,7 @@ class MergeNet(storage.Storable):
         for shift in falling.unbind(1):
             finer = even(rest)
             rest = resized(finer, 0.5)
-            bands = (finer - _doubled(rest, finer))[:, :-_LEVELS]
+            bands = (finer - doubled(rest, finer))[:, :-_LEVELS]
             squashed = (bands.abs() + 1).log().copysign(bands)
             own = self.enter(torch.cat([squashed, finer[:, -_LEVELS:]], 1)) + shift
             features = own if features is None else own + self.down(even(features.relu()))
@@ -67,11 +67,11 @@ class MergeNet(storage.Storable):
         coarser = change = None
         for index, (bands, features) in reversed(list(enumerate(octaves))):
             features = features + rising[:, index]
-            features = features if coarser is None else features + _doubled(coarser, features) / 2
+            features = features if coarser is None else features + doubled(coarser, features) / 2
             coarser = features + self.after(features.relu()) if index else features
-            own = _mixed(bands, _doubled(self.head(coarser.relu()).tanh(), bands))
+            own = _mixed(bands, doubled(self.head(coarser.relu()).tanh(), bands))
             own = F.pad(own[:, 1:], (0, 0, 0, 0, 1, 0)) if index < spared else own
-            change = own if change is None else own + _doubled(change, own)
+            change = own if change is None else own + doubled(change, own)
         assert change is not None
         return change[..., : maps.shape[-2], : maps.shape[-1]]
 
@@ -145,8 +145,3 @@ def _mixed(bands: Tensor, shares: Tensor) -> Tensor:
         source * pair[:, [0, 1, 1]] for source, pair in zip(sources, pairs, strict=True)
     )
     return tv.add(net + given, alpha=2)
-
-
-def _doubled(image: Tensor, model: Tensor) -> Tensor:
-    image = F.interpolate(image, scale_factor=2, mode="bilinear")
-    return image[..., : model.shape[-2], : model.shape[-1]]

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.shot import Shot
-from tvtorch._tensors import like
+from tvtorch._tensors import cropped, like
 
 RATIO = 0.72
 # JPEG keeps this mixture at full resolution.
@@ -43,6 +43,11 @@ def reduced(shot: Shot, scale: float) -> Shot:
 def resized(image: Tensor, scale: float) -> Tensor:
     sides = [max(round(side * scale), 1) for side in image.shape[-2:]]
     return F.interpolate(like(image, image), sides, mode="bilinear", antialias=True)
+
+
+def doubled(half: Tensor, model: Tensor) -> Tensor:
+    """With twice as many pixels each way, but no more than the model has."""
+    return cropped(F.interpolate(half, scale_factor=2, mode="bilinear"), model.shape[-2:])
 
 
 def even(image: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def without_blown_areas(shot: Shot) -> Shot | None:
     valid = (box_mean(clipped, _REACH) < _BLOWN) | (dilated(clipped, [_RIM] * 2) == 0)
     if (~valid).sum() < _LEAST_BLOWN * valid.numel():
         return None
-    return shot._replace(valid=valid if shot.valid is None else valid & shot.valid)
+    return shot.only(valid)
 
 
 def cropped(shot: Shot, window: Window) -> Shot:

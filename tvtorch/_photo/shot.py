@@ -62,7 +62,10 @@ class Shot(NamedTuple):
         """With the pixels that are to stay masked. It is the same object if there are none."""
         if readable(kept) and kept.max() < _IGNORED:
             return self
-        valid = kept < _IGNORED
+        return self.only(kept < _IGNORED)
+
+    def only(self, valid: Tensor) -> "Shot":
+        """With all other pixels masked, besides those that are already."""
         return self._replace(valid=valid if self.valid is None else valid & self.valid)
 
     def cut(self, tile: Tile) -> "Shot":

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.filters import box_mean
+from tvtorch._operators.filters import box_mean, detail_power
 from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
 from tvtorch._photo.linear_light import Light, solve_light
 from tvtorch._photo.shot import Shot
@@ -44,7 +44,7 @@ def tried(shot: Shot, field: KernelField) -> Trial:
     )
     residual = y - blurred
     coarse, slopes = box_mean(residual, 1), _squared_slopes(y)
-    fine = box_mean((y - box_mean(y, 1)).square(), 2)
+    fine = detail_power(y, 2)
     cost = (residual - coarse).square() / (1 + _FINE_ERROR * fine)
     cost += coarse.square() / (1 + _COARSE_ERROR * slopes)
 

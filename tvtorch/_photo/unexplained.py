@@ -9,14 +9,14 @@ from torch import Tensor
 
 from tvtorch._inputs.tiles import Tile, blended, tiles
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.filters import box_mean, dilated
+from tvtorch._operators.filters import box_mean, detail_power, dilated
 from tvtorch._photo.judge import CELL, JudgeNet, clues_of
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.trial import Trial, tried
 from tvtorch._photo.weights import packaged
-from tvtorch._tensors import divide, like, readable
+from tvtorch._tensors import divide, known_zero, like
 
 _TILE = 1024
 # The most that one pixel counts for, and how many pixels far the costs are averaged, twice over.
@@ -69,7 +69,7 @@ def harmed(shot: Shot, field: KernelField) -> Tensor:
 def fine_detail(shot: Shot) -> Tensor:
     """The local power of the finest detail, above that of the noise."""
     image = shot.image.mean(1, keepdim=True)
-    return (box_mean((image - box_mean(image, 1)).square(), 2) - shot.noise.square()).clamp_min(0)
+    return (detail_power(image, 2) - shot.noise.square()).clamp_min(0)
 
 
 def near(sure: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def _spoilt(odds: Tensor) -> Tensor:
 def _surely_spoilt(shot: Shot, field: KernelField, trial: Trial, lamps: Tensor) -> Tensor:
     """For a blur that is given. The network alone would doubt a mild one, though it is true."""
     costly = (_excess(trial.cost * (1 - lamps) * ~shot.clipped, field) / _EXCESS).clamp(0, 1)
-    if readable(costly) and not costly.any():
+    if known_zero(costly):
         return costly
     odds = _odds(shot, field, trial)
     return _spoilt(odds) * near(costly * ((odds - _HARMFUL) / (_SURE - _HARMFUL)).clamp(0, 1))

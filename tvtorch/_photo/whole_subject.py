@@ -5,15 +5,14 @@ It also misses the plain or soft places within a subject. Restored, they would g
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.filters import box_mean, dilated
-from tvtorch._photo.pyramid import even, grey, reduced
+from tvtorch._operators.filters import detail_power, dilated
+from tvtorch._photo.pyramid import doubled, even, grey, reduced
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.unexplained import harmed, near
-from tvtorch._tensors import cropped, like, readable
+from tvtorch._tensors import known_zero, like
 
 # Red and blue, in which a colour differs most from the brightness.
 _CHANNELS = (0, -1)
@@ -28,33 +27,31 @@ def with_whole_subjects(kept: Tensor, shot: Shot, field: KernelField) -> Tensor:
     """The share of each pixel that is to stay, which is nowhere less than ``kept``."""
     if shot.image.shape[1] > 1:
         kept = kept.maximum(_kept_for_color(kept, shot, field))
-    return kept if _is_empty(kept) else 1 - dilated(1 - dilated(kept, [_GAP] * 2), [_GAP] * 2)
+    return kept if known_zero(kept) else 1 - dilated(1 - dilated(kept, [_GAP] * 2), [_GAP] * 2)
 
 
 def _kept_for_color(kept: Tensor, shot: Shot, field: KernelField) -> Tensor:
     """One colour is judged less surely, so it counts only near a sign of a subject."""
     # What is known to stay would spoil its neighbours, which would then stay too.
     half = _halved(shot.without(kept))
-    signs = kept.maximum(_doubled(_edges_of_color(half), kept))
-    if _is_empty(signs):
+    signs = kept.maximum(doubled(_edges_of_color(half), kept))
+    if known_zero(signs):
         return signs
-    red, blue = (_kept_in_channel(half, field.halved(), index) for index in _CHANNELS)
-    return near(signs) * _doubled(red.maximum(blue), kept)
+    field = field.halved()
+    red, blue = (_kept_in_channel(half, field, index) for index in _CHANNELS)
+    return near(signs) * doubled(red.maximum(blue), kept)
 
 
 def _edges_of_color(shot: Shot) -> Tensor:
     brightness = grey(shot).image
-    colors = _detail(shot.image[:, list(_CHANNELS)] - brightness).amax(1, keepdim=True)
-    return (colors / (_COLORFUL * (_detail(brightness) + shot.noise.square())) - 1).clamp(0, 1)
+    colors = detail_power(shot.image[:, list(_CHANNELS)] - brightness, 3).amax(1, keepdim=True)
+    usual = _COLORFUL * (detail_power(brightness, 3) + shot.noise.square())
+    return (colors / usual - 1).clamp(0, 1)
 
 
 def _kept_in_channel(shot: Shot, field: KernelField, index: int) -> Tensor:
     channel = shot.map(lambda value: value[:, [index]])
     return harmed(channel, field._replace(kernels=field.kernels[:, [index]]))
-
-
-def _detail(image: Tensor) -> Tensor:
-    return box_mean((image - box_mean(image, 1)).square(), 3)
 
 
 def _halved(shot: Shot) -> Shot:
@@ -64,11 +61,3 @@ def _halved(shot: Shot) -> Shot:
         return even(like(value, shot.image)) if value.shape[-2:].numel() > 1 else value
 
     return reduced(shot.map(padded), 0.5)._replace(noise=shot.noise)
-
-
-def _doubled(half: Tensor, model: Tensor) -> Tensor:
-    return cropped(F.interpolate(half, scale_factor=2, mode="bilinear"), model.shape[-2:])
-
-
-def _is_empty(shares: Tensor) -> bool:
-    return readable(shares) and not shares.any()
