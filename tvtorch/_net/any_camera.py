@@ -5,24 +5,24 @@ Trained weights depend on every constant here, and on the version of the automat
 
 import math
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tvtorch._admm.loop import Iterate, Stage, finish, run
+from tvtorch._admm.loop import Iterate, Solve, run
 from tvtorch._admm.monitor import LoopOptions
 from tvtorch._admm.solves.choice import SplitTerm, choose_solve
 from tvtorch._inputs.blur import Camera, read_blur
 from tvtorch._inputs.containers import Container
 from tvtorch._inputs.tiles import Tile, blended
-from tvtorch._net.color_prior import ColorPrior, Held, View, rotated, unrotated
+from tvtorch._net.color_prior import View, rotated
 from tvtorch._net.one_kernel import warn_untrained
-from tvtorch._net.prior import OFFSET
+from tvtorch._net.refiner import Refiner
 from tvtorch._net.sensors import EachPlane, SensorNet
 from tvtorch._net.stages import describe
 from tvtorch._net.unblurred import faded_if_unblurred
+from tvtorch._net.unrolled import Unrolled
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power, transfer
 from tvtorch._tensors import callers_precision, full_precision, last, like
@@ -38,8 +38,6 @@ from tvtorch.priors._norms import NORMS
 RULES = 2
 # TV iterations fill in the margin and the pixels between samples, at little cost.
 _WARM_UP = 16
-# After each network, so many solves and data steps bring x near the fit to its output.
-_SOLVES, _RELAXATION = 3, 1.6
 # The data term's penalty at a noise of 0.01. Unseen pixels follow the prior faster under a low one.
 _PENALTY, _PENALTY_IF_SAMPLED = 0.25, 0.1
 # The noise that the networks have seen, relative to the contrast of a usual photograph in [0, 1].
@@ -49,7 +47,13 @@ _SPECTRUM, _OVERLAP = 64, 32
 
 
 def restore_any(
-    net: Any, container: Container, camera: Camera, options: TVOptions, given: Given, checking: bool
+    net: Any,
+    refiner: Refiner | None,
+    container: Container,
+    camera: Camera,
+    options: TVOptions,
+    given: Given,
+    checking: bool,
 ) -> Tensor:
     y, rules = container.tensor, rules_of(RULES)
     plain = Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, False)
@@ -60,7 +64,7 @@ def restore_any(
     call = plain._replace(camera=camera, rules=rules, check=checking)
     with full_precision(y):
         task = accept(call, colors_together=True).task._replace(precision=precision)
-        x, sigma = _restore(calibrate(task), net, _first_red(camera))
+        x, sigma = _restore(calibrate(task), net, refiner, _first_red(camera))
         x = faded_if_unblurred(x, sigma, task, plain)
     if checking and sigma.max() > _MOST_NOISE:
         warn_untrained("The noise is very strong for the image's contrast")
@@ -76,7 +80,9 @@ def _first_red(camera: Camera) -> tuple[int, int]:
     return row * sampling.factors[0], column * sampling.factors[1]
 
 
-def _restore(task: Task, net: Any, red: tuple[int, int]) -> tuple[Tensor, Tensor]:
+def _restore(
+    task: Task, net: Any, refiner: Refiner | None, red: tuple[int, int]
+) -> tuple[Tensor, Tensor]:
     """The result, and the noise level relative to the contrast."""
     parameters = task.parameters
     sigma = parameters.reported["noise_std"] / parameters.scale
@@ -92,13 +98,17 @@ def _restore(task: Task, net: Any, red: tuple[int, int]) -> tuple[Tensor, Tensor
     def solve(tile: Tile) -> Tensor:
         axes = zip(red, tile.spans[-2:], task.blur.periods or (1, 1), strict=True)
         first = [(place - span.start) % period for place, span, period in axes]
-        return _restore_tile(task.cut(tile), tile.cut(usable), networks, first)
+        return _restore_tile(task.cut(tile), tile.cut(usable), networks, refiner, first)
 
     return blended(tiles_of(task, _OVERLAP), solve), sigma
 
 
 def _restore_tile(
-    task: Task, sigma: Tensor, networks: SensorNet | EachPlane, first: list[int]
+    task: Task,
+    sigma: Tensor,
+    networks: SensorNet | EachPlane,
+    refiner: Refiner | None,
+    first: list[int],
 ) -> Tensor:
     """``first`` is the place of the tile's first sample."""
     # Unless the data need gradients, the warm-up takes the faster steps that have no backward.
@@ -119,36 +129,23 @@ def _restore_tile(
     rho = 0.02 * (pooled / 0.01) ** 1.45
     with task.precision():
         condition = networks.condition(_descriptors(task, x, pooled, rho, planes))
-        factors = like(networks.log_rho(condition), x).exp()[..., None, None, None].unbind(1)
-
-    def per_image(value: Tensor) -> Tensor:
-        return value.expand(-1, planes, 1, 1).reshape(*x.shape[:-2], 1, 1)
 
     flat = x.reshape(-1, planes, *x.shape[-2:])
     differences = Differences(flat, (1, 1), tuple(x.shape[-2:]))
     unit = 0.1 * (sigma / 0.01) ** 0.4
     origin = task.blur.frame().origin
     lead = (-(origin[0] + first[0]) % 4, -(origin[1] + first[1]) % 4)
-    view = View(differences, unit, *_masks(task, x, planes), lead)
-    prior = partial(ColorPrior, networks, view, condition, task.precision)
-    splits = [] if data.split is None else [data.split]
+    view = View(differences, unit, *_masks(task, x, planes), lead, condition, task.precision)
     solve_for = choose_solve([variation, data], steps)
-    solve, stages = solve_for([variation, data]), []
-    for stage, factor in enumerate(factors):
-        stages.append(Stage(solve, [prior(stage), *splits], like(_RELAXATION, x)))
-        penalty = per_image(2 * samples * rho * factor)
-        solve = solve_for([SplitTerm(variation.operator, variation.split, penalty), data])
-        stages += [Stage(solve, [Held(), *splits], like(_RELAXATION, x))] * (_SOLVES - 1)
+
+    def solve_with(factor: Tensor) -> Solve:
+        penalty = (2 * samples * rho * factor).expand(-1, planes, 1, 1).reshape(*x.shape[:-2], 1, 1)
+        return solve_for([SplitTerm(variation.operator, variation.split, penalty), data])
+
+    unrolled = Unrolled(view, solve_with, [] if data.split is None else [data.split])
     state = warm.rhs_parts[0], rotated(dual.reshape(2, *flat.shape)) / 2
-    end = run(stages, Iterate(x, [state, *warm.states[1:]], warm.rhs_parts))
-    x = finish(stages[-1], end)
-    if isinstance(networks, SensorNet):
-        # A solve takes the lowest frequencies from the data, noise and all. This network need not.
-        inputs, _ = view.inputs(x, end.states[0])
-        with task.precision():
-            change, _ = networks.last(inputs, condition, end.states[0][2:])
-        x = x + unrotated(view.cropped(change, 1) * (OFFSET * unit)).reshape(x.shape)
-    return to_image(x)
+    start = Iterate(x, [state, *warm.states[1:]], warm.rhs_parts)
+    return to_image(unrolled.restored(networks, refiner, start, solve_for([variation, data])))
 
 
 def _descriptors(task: Task, x: Tensor, sigma: Tensor, rho: Tensor, planes: int) -> Tensor:

@@ -19,10 +19,11 @@ _LAYOUT = torch.channels_last
 _PANEL = 16
 
 
-def convolve(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+def convolve(features: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """``conv2d`` of 3 × 3 filters, with a padding of 1."""
     if not _serves(features, weight):
         return F.conv2d(features, weight, bias, padding=1)
+    bias = weight.new_zeros(len(weight)) if bias is None else bias
     if choice.recorded(features):
         return torch.ops.tvtorch.convolve(features, weight, bias)
     return choice.kernels(KERNELS).filtered(features, weight, bias)

@@ -21,6 +21,7 @@ from tvtorch._net.any_camera import restore_any
 from tvtorch._net.corrector import Corrector
 from tvtorch._net.low_noise import steadied
 from tvtorch._net.one_kernel import restore_tiles
+from tvtorch._net.refiner import Refiner
 from tvtorch._net.sensors import SensorNet
 from tvtorch._net.stages import DESCRIPTORS
 from tvtorch._net.unet import CONDITION, PriorNetwork
@@ -72,13 +73,15 @@ class DeconvNet(storage.Storable):
         self.priors = nn.ModuleList(PriorNetwork(width) for _ in range(stages))
         self.correctors = nn.ModuleDict()
         self.sensors: SensorNet | None = None
+        self.refiner: Refiner | None = None
         self.log_rho = nn.Linear(CONDITION, stages)
         for parameter in self.log_rho.parameters():
             nn.init.zeros_(parameter)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles have no networks for other cameras."""
-        super().__setstate__(state if "sensors" in state["_modules"] else {"sensors": None} | state)
+        absent = {name: None for name in ("sensors", "refiner") if name not in state["_modules"]}
+        super().__setstate__(absent | state)
 
     @classmethod
     def pretrained(cls, path: PathLike | None = None) -> "DeconvNet":
@@ -121,7 +124,7 @@ class DeconvNet(storage.Storable):
             if kernel is None or noise != "gaussian" or weights is not None or masked:
                 options, given = TVOptions(noise=noise, tile=tile), Given(weights, noise_std)
                 return container.wrap(
-                    restore_any(self, container, camera, options, given, checking)
+                    restore_any(self, self.refiner, container, camera, options, given, checking)
                 )
             y, level = container.filled("DeconvNet"), container.beside("noise_std", noise_std)
             if checking:
@@ -155,6 +158,8 @@ class DeconvNet(storage.Storable):
                 if isinstance(layer, nn.Linear | nn.Conv2d | nn.ConvTranspose2d):
                     _resize(self.get_submodule(name), layer)
             self._place_sensors(f"{prefix}sensors.{keys[0]}" in state)
+            refined = state.get(f"{prefix}refiner.down.weight")
+            self._place_refiner(None if refined is None else len(refined) // 2)
             stages = range(self.stages)
             self._place_correctors(
                 [i for i in stages if f"{prefix}correctors.{i}.log_reach" in state]
@@ -175,11 +180,26 @@ class DeconvNet(storage.Storable):
             with torch.random.fork_rng(devices=[]):
                 self.sensors = SensorNet(self.stages, self.width).to(self.log_rho.weight)
 
+    def _place_refiner(self, width: int | None) -> None:
+        if width is None:
+            self.refiner = None
+        elif self.refiner is None or self.refiner.width != width:
+            with torch.random.fork_rng(devices=[]):
+                self.refiner = Refiner(width).to(self.log_rho.weight)
+
     def _learn_sensors(self) -> None:
         """Make what is added for other cameras the only part that learns."""
         self.requires_grad_(False)
         self.sensors = self.sensors or SensorNet.for_network(self)
-        as_parameters(self.sensors)
+        for part in filter(None, (self.sensors, self.refiner)):
+            as_parameters(part)
+
+    def _learn_refiner(self) -> None:
+        """Make it the only part that learns, from its own result."""
+        self.requires_grad_(False)
+        self.refiner = self.refiner or Refiner(self.width).to(self.log_rho.weight)
+        self.refiner.alone = True
+        as_parameters(self.refiner)
 
     def _learn_correctors(self) -> None:
         """Make them the only parts that learn: one half way, and one before the last solve."""
@@ -193,7 +213,7 @@ class DeconvNet(storage.Storable):
         for mine, theirs in zip(self.priors, wide.priors, strict=True):
             assert isinstance(mine, PriorNetwork) and isinstance(theirs, PriorNetwork)
             theirs.inherit(mine)
-        wide.log_rho, wide.correctors = self.log_rho, self.correctors
+        wide.log_rho, wide.correctors, wide.refiner = self.log_rho, self.correctors, self.refiner
         state = self.embedding.state_dict()
         state["0.weight"] = F.pad(state["0.weight"], (0, DESCRIPTORS - state["0.weight"].shape[1]))
         wide.embedding.load_state_dict(state)

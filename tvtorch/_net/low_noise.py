@@ -47,7 +47,7 @@ def steadied(
     smooth = restore(
         Call(container, camera, NORMS["tv"], options, LoopOptions(), given, rules, False)
     )
-    other = restore_any(net, container, camera, options, given, False)
+    other = restore_any(net, None, container, camera, options, given, False)
     sound = _distance(x, smooth) <= _DIVERGED * _distance(other, smooth)  # NaN compares false.
     x = torch.where(sound | (share == 0), x, other)
     return x.lerp((x + smooth + other) / 3, share)

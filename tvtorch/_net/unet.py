@@ -15,7 +15,6 @@ class Conv3x3(nn.Conv2d):
         super().__init__(inputs, outputs, 3, padding=1)
 
     def forward(self, input: Tensor) -> Tensor:
-        assert self.bias is not None
         return convolve(input, self.weight, self.bias)
 
 
@@ -39,14 +38,14 @@ class PriorNetwork(nn.Module):
         self.head = Conv3x3(width, outputs * 4)
         self.shifts = nn.Linear(CONDITION, width + deep)
         # So an untrained stage is close to a TV iteration.
-        _zero(self.head, self.shifts)
+        zero(self.head, self.shifts)
 
     def forward(
         self, inputs: Tensor, condition: Tensor, features: tuple[Tensor, ...]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The outputs and the new features, which may take the place of those given."""
         half, quarter = self._features(inputs, condition, features)
-        return _shuffled(self.head(half)), (half, quarter)
+        return shuffled(self.head(half)), (half, quarter)
 
     def _features(
         self, inputs: Tensor, condition: Tensor, features: tuple[Tensor, ...]
@@ -80,11 +79,11 @@ class ColorNetwork(PriorNetwork):
     """One for three planes at once, with more channels and two more layers at half resolution."""
 
     def __init__(self, width: int, inputs: int, outputs: int) -> None:
-        wide = -(-4 * width // 3)
+        wide = color_width(width)
         super().__init__(wide, inputs, outputs, 2 * width)
         self.late, self.later = Conv3x3(wide, wide), Conv3x3(wide, wide)
         self.late_shifts = nn.Linear(CONDITION, wide)
-        _zero(self.later, self.late_shifts)
+        zero(self.later, self.late_shifts)
 
     def _features(
         self, inputs: Tensor, condition: Tensor, features: tuple[Tensor, ...]
@@ -94,13 +93,18 @@ class ColorNetwork(PriorNetwork):
         return self.later(detail).add_(half), quarter
 
 
-def _zero(*layers: nn.Module) -> None:
+def color_width(width: int) -> int:
+    """The channels at half resolution for three planes, where one plane has so many."""
+    return -(-4 * width // 3)
+
+
+def zero(*layers: nn.Module) -> None:
     for layer in layers:
         for parameter in layer.parameters():
             nn.init.zeros_(parameter)
 
 
-def _shuffled(features: Tensor) -> Tensor:
+def shuffled(features: Tensor) -> Tensor:
     """``pixel_shuffle`` by 2, which is itself several times slower with the channels last."""
     left, right = features.unflatten(1, (-1, 2, 2)).permute(3, 0, 1, 4, 2, 5)
     return torch.stack([left, right], -1).flatten(4).flatten(2, 3)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -91,9 +92,13 @@ class Capture(NamedTuple):
 
 @dataclass(frozen=True)
 class CameraSynthesis(Synthesis):
-    """With ``plain``, the colours are less varied, and each mosaic is blurred, with no flaw."""
+    """With ``plain``, the colours are less varied, and each mosaic is blurred, with no flaw.
+
+    Bursts from a full sensor are drawn ``bursts`` times as often as usual.
+    """
 
     plain: bool = False
+    bursts: float = 1.0
 
     def batch(self, images: Sequence[Tensor], count: int, seed: int) -> Any:
         """A list of captures. Successive seeds go round the rigs evenly."""
@@ -104,7 +109,8 @@ class CameraSynthesis(Synthesis):
         return [self._capture(images, *group, sampler) for group in zip(rigs, sizes, strict=True)]
 
     def _rig(self, number: int, sampler: Sampler) -> Rig:
-        ends = list(itertools.accumulate(_RIGS.values()))
+        more = [self.bursts if rig.frames > 1 and rig.factor == 1 else 1 for rig in _RIGS]
+        ends = list(itertools.accumulate(map(operator.mul, _RIGS.values(), more)))
         place = number * _GOLDEN_RATIO % 1 * ends[-1]
         rig = next(rig for rig, end in zip(_RIGS, ends, strict=True) if place <= end)
         if self.plain and rig.pattern:

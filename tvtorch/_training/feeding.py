@@ -1,13 +1,16 @@
 """Keeping a GPU busy: other processes draw the batches, and CUDA graphs replay the steps."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from tvtorch._net.unet import PriorNetwork
 from tvtorch._training.cameras import Capture
 
 _MOST_WORKERS = 14
@@ -31,6 +34,21 @@ def on_device(capture: Capture, device: torch.device) -> Capture:
     return Capture(capture.rig, sharp, levels, measured, options)
 
 
+@contextmanager
+def in_bfloat16(layer: nn.Module, device: torch.device) -> Iterator[None]:
+    """Autocast, even for the networks for one kernel, which otherwise switch it off."""
+    halves = partial(torch.autocast, device.type, torch.bfloat16, cache_enabled=False)
+    networks = [part for part in layer.modules() if type(part) is PriorNetwork]
+    for network in networks:
+        vars(network)["forward"] = halves()(network.forward)
+    try:
+        with halves():
+            yield
+    finally:
+        for network in networks:
+            del network.forward
+
+
 class Replayed:
     """A function of a capture on a CUDA device, which is recorded once for each rig.
 
@@ -48,7 +66,8 @@ class Replayed:
             self.graphs[key] = self._recorded(on_device(capture, self.device))
         graph, held, result = self.graphs[key]
         for mine, given in zip(_tensors(held), _tensors(capture), strict=True):
-            mine.copy_(given, non_blocking=True)
+            # A copy from memory that is not pinned would wait for the step before.
+            mine.copy_(given.pin_memory() if given.is_cpu else given, non_blocking=True)
         graph.replay()
         return result.clone()
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 _MOMENTUM = 0.95
-_WEIGHT_DECAY = 0.02
 # Beside Muon, Adam takes this share of the learning rate.
 _ADAM_SHARE = 0.5
 
@@ -19,7 +18,8 @@ _ADAM_SHARE = 0.5
 class Optimizer:
     """Steps a layer by its gradients, and keeps its state as named tensors."""
 
-    def __init__(self, layer: nn.Module) -> None:
+    def __init__(self, layer: nn.Module, decay: float = 0.02) -> None:
+        self.decay = decay
         named = {name: p for name, p in layer.named_parameters() if p.requires_grad}
         inner = [name for name, p in named.items() if p.ndim == 4 and name.endswith(".weight")]
         # A head starts at 0, and steps of a fixed size would be far too large for it.
@@ -41,7 +41,7 @@ class Optimizer:
             torch._foreach_lerp_(momenta, gradients, 1 - _MOMENTUM)
             ahead = torch.stack(gradients).lerp_(torch.stack(momenta), _MOMENTUM)
             updates = _orthogonalized(ahead.flatten(2)).reshape(ahead.shape)
-            torch._foreach_mul_(weights, 1 - rate * _WEIGHT_DECAY)
+            torch._foreach_mul_(weights, 1 - rate * self.decay)
             torch._foreach_sub_(weights, updates.unbind(), alpha=rate)
 
     def state(self) -> dict[str, Tensor]:

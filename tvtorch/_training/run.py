@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,8 @@ from tvtorch._layers import storage
 from tvtorch._layers.base import SolverLayer
 from tvtorch._net.layer import DeconvNet
 from tvtorch._processes import joined
-from tvtorch._training.cameras import CameraSynthesis, Capture
-from tvtorch._training.feeding import Replayed, batches, on_device
+from tvtorch._training.cameras import CameraSynthesis, Capture, Rig
+from tvtorch._training.feeding import Replayed, batches, in_bfloat16, on_device
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis
 from tvtorch._tv.functions import deconvolve, denoise
@@ -47,6 +48,7 @@ class Recipe:
     checkpoint_every: int = 100
     device: str = "cpu"
     clip: float = 1.0  # The greatest norm of a step's gradient.
+    decay: float = 0.02  # Of a network's inner filters, in each step and over the rate.
     floor: float = 3.5e-4  # What is added to a crop's squared error in the loss, at 1% noise.
     # What a checkpoint has to share with a run that resumes it, as JSON values by their flags.
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -104,12 +106,14 @@ class _Trainer:
         self.parameters = [p for p in layer.parameters() if p.requires_grad]
         if not self.parameters:
             raise ValueError("The layer has nothing to learn. Name its parameters with --learn.")
-        self.optimizer = Optimizer(layer)
+        self.optimizer = Optimizer(layer, recipe.decay)
         self.step, self.best, self.device = 0, -math.inf, self.parameters[0].device
         self.gradient: Callable[[Any], Tensor] = self._gradient
         self.halves = False  # Whether the networks compute in bfloat16.
         on_gpu = self.device.type == "cuda" and isinstance(layer, DeconvNet)
-        if on_gpu and type(recipe.synthesis) is CameraSynthesis:
+        # A graph would leave out the mean with the other stages, which one kernel may take.
+        alone = type(recipe.synthesis) is Synthesis and getattr(layer, "sensors", None) is None
+        if on_gpu and (alone or type(recipe.synthesis) is CameraSynthesis):
             self.halves = torch.cuda.is_bf16_supported(including_emulation=False)
             self.gradient = Replayed(self._gradient, self.device)
 
@@ -133,13 +137,13 @@ class _Trainer:
             now: list[Tensor] = list(self.layer.parameters())
             torch._foreach_lerp_(means, now, min(1, 1 / (_AVERAGED_SHARE * self.step)))
 
-    def _gradient(self, part: Pair | Capture) -> Tensor:
+    def _gradient(self, part: Capture) -> Tensor:
         """That of the sum of the images' losses, followed by the sum itself."""
-        with torch.autocast(self.device.type, torch.bfloat16, self.halves, cache_enabled=False):
+        with in_bfloat16(self.layer, self.device) if self.halves else nullcontext():
             errors = self._errors(self.layer, part)
         # The logarithm makes the loss a PSNR, so that hard images do not drown easy ones. The
         # floor, about half a photograph's error, keeps nearly empty crops from drowning the rest.
-        floor = self.recipe.floor * (part.noise_std.flatten().to(errors) / 0.01) ** 0.75
+        floor = self.recipe.floor * (part.noise_std.to(errors) / 0.01) ** 0.75
         loss = (errors + floor).log().sum()
         gradients = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         return torch.cat([gradient.flatten() for gradient in gradients] + [loss.detach()[None]])
@@ -188,13 +192,9 @@ class _Trainer:
             # Its score is of easier pairs than these, and might never be beaten.
             self.best = self.validate(pairs)
 
-    def _errors(self, layer: nn.Module, part: Pair | Capture) -> Tensor:
+    def _errors(self, layer: nn.Module, part: Capture) -> Tensor:
         """Each image's mean squared error."""
-        if isinstance(part, Capture):
-            _, sharp, _, measured, options = on_device(part, self.device)
-        else:
-            sharp, measured, kernel, noise_std = (tensor.to(self.device) for tensor in part)
-            options = {"blur": kernel, "noise_std": noise_std}
+        _, sharp, _, measured, options = on_device(part, self.device)
         if isinstance(layer, SolverLayer):
             # A TV layer learns against its own noise estimate, as it will be used.
             options = {"blur": options["blur"]} if self.recipe.synthesis.kernel is None else {}
@@ -209,8 +209,12 @@ class _Trainer:
             )
 
 
-def _parts(batch: Batch) -> Sequence[Pair | Capture]:
-    return [batch] if isinstance(batch, Pair) else batch
+def _parts(batch: Batch) -> Sequence[Capture]:
+    if not isinstance(batch, Pair):
+        return batch
+    rig = Rig(batch.kernel.shape[-1], grey=True)
+    options = {"blur": batch.kernel, "noise_std": batch.noise_std}
+    return [Capture(rig, batch.sharp, batch.noise_std.flatten(), batch.blurred, options)]
 
 
 def _minimum(filters: Filters, measured: Tensor, **options: Any) -> Tensor:
