@@ -1,6 +1,7 @@
 """A non-local mean of features: a texture that repeats gives evidence on each of its repeats."""
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,12 +14,16 @@ _WINDOW, _HEAD = 32, 32
 
 
 class Attention(nn.Module):
-    """Each place adds a mean over the places of its window that resemble it."""
+    """Each place adds a mean over the places of its window that resemble it.
+
+    The places of a square share one window, which reaches ``margin`` places beyond it. A margin
+    leaves no place at the edge of its window. Without one, a first training is faster.
+    """
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.heads = channels // math.gcd(channels, _HEAD)
-        self.keys = nn.Conv2d(channels, 2 * channels, 1, bias=False)
+        self.heads, self.margin = channels // math.gcd(channels, _HEAD), _WINDOW // 4
+        self.keys = nn.Conv2d(channels, 2 * channels, 1, bias=False)  # The queries come first.
         self.values = nn.Conv2d(channels, channels, 1, bias=False)
         self.out = nn.Conv2d(channels, channels, 1, bias=False)
         with torch.no_grad():
@@ -27,26 +32,48 @@ class Attention(nn.Module):
             self.out.weight.zero_()
 
     def forward(self, features: Tensor) -> Tensor:
-        count, channels, height, width = features.shape
-        rows, columns = -(-height // _WINDOW), -(-width // _WINDOW)
-        tall, wide = -(-height // rows), -(-width // columns)
-        places = features.permute(0, 2, 3, 1)
-        margins = 0, 0, 0, columns * wide - width, 0, rows * tall - height
-        places = F.pad(places, margins) if any(margins) else places
-        windows = places.reshape(count, rows, tall, columns, wide, channels).transpose(2, 3)
-        means = self._means(windows.reshape(-1, tall * wide, channels))
-        places = means.view(windows.shape).transpose(2, 3).reshape(places.shape)[:, :height, :width]
-        return features + places.permute(0, 3, 1, 2)
-
-    def _means(self, windows: Tensor) -> Tensor:
-        def in_heads(places: Tensor, weight: Tensor) -> Tensor:
-            return (
-                F.linear(places, weight.flatten(1)).unflatten(2, (self.heads, -1)).transpose(1, 2)
-            )
-
+        places, (height, width) = features.permute(0, 2, 3, 1), features.shape[-2:]
         # Only the directions are compared, so that high contrast cannot harden the choice.
-        with full_precision(windows):
-            directions = F.rms_norm(windows, windows.shape[-1:], eps=1e-3)
-        queries, keys = (in_heads(directions, weight) for weight in self.keys.weight.chunk(2))
-        means = F.scaled_dot_product_attention(queries, keys, in_heads(windows, self.values.weight))
-        return F.linear(means.transpose(1, 2).flatten(2), self.out.weight.flatten(1))
+        with full_precision(places):
+            directions = F.rms_norm(places, places.shape[-1:], eps=1e-3)
+        queries, keys = (F.linear(directions, w.flatten(1)) for w in self.keys.weight.chunk(2))
+        values = F.linear(places, self.values.weight.flatten(1))
+
+        rows, columns = _Axis.of(height, self.margin), _Axis.of(width, self.margin)
+        queries = F.pad(queries, (0, 0, 0, columns.padding, 0, rows.padding))
+        strips = []  # The windows overlap, so all at once would take much memory.
+        for strip, top in zip(queries.split(rows.square, 1), rows.starts, strict=True):
+            squares = strip.unflatten(2, (-1, columns.square)).transpose(1, 2)
+            windows = (columns.windows(part.narrow(1, top, rows.window)) for part in (keys, values))
+            strips.append(self._means(squares, *windows).transpose(1, 2).flatten(2, 3))
+        means = torch.cat(strips, 1)[:, :height, :width]
+        return features + F.linear(means, self.out.weight.flatten(1)).permute(0, 3, 1, 2)
+
+    def _means(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+        """Each argument is ``(B, windows, rows, columns, channels)``."""
+
+        def in_heads(part: Tensor) -> Tensor:
+            return part.flatten(2, 3).flatten(0, 1).unflatten(2, (self.heads, -1)).transpose(1, 2)
+
+        means = F.scaled_dot_product_attention(*map(in_heads, (queries, keys, values)))
+        return means.transpose(1, 2).reshape(queries.shape)
+
+
+class _Axis(NamedTuple):
+    """How one axis is divided into equal squares, each with a window that lies within the frame."""
+
+    square: int
+    window: int
+    padding: int  # What the last square lacks.
+    starts: list[int]
+
+    @classmethod
+    def of(cls, length: int, margin: int) -> "_Axis":
+        count = -(-length // (_WINDOW - 2 * margin))
+        square = -(-length // count)
+        window = min(square + 2 * margin, length)
+        starts = [min(max(i * square - margin, 0), length - window) for i in range(count)]
+        return cls(square, window, count * square - length, starts)
+
+    def windows(self, strip: Tensor) -> Tensor:
+        return torch.stack([strip.narrow(2, start, self.window) for start in self.starts], 1)

@@ -198,8 +198,7 @@ class DeconvNet(storage.Storable):
         """Make it the only part that learns, from its own result."""
         self.requires_grad_(False)
         self.refiner = self.refiner or Refiner(self.width).to(self.log_rho.weight)
-        self.refiner.alone = True
-        as_parameters(self.refiner)
+        self.refiner.learn_alone()
 
     def _learn_correctors(self) -> None:
         """Make them the only parts that learn: one half way, and one before the last solve."""

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._admm.loop import State
-from tvtorch._layers.freezing import as_buffers
+from tvtorch._layers.freezing import as_buffers, as_parameters
 from tvtorch._net.attention import Attention
 from tvtorch._net.convolution import add_layer, convolve
 from tvtorch._net.unet import CONDITION, color_width, shuffled, zero
@@ -56,7 +56,7 @@ class Refiner(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.width = width
-        self.alone = False  # While it first learns, the result is all its own.
+        self.alone = False
         self.widths = half, quarter, eighth = color_width(width), 2 * width, 2 * color_width(width)
         self.rounds = nn.ModuleList(Round(self.widths) for _ in range(ROUNDS))
         self.log_rho = nn.Linear(CONDITION, ROUNDS)
@@ -91,6 +91,16 @@ class Refiner(nn.Module):
         quarter = self._coarse(add_layer(self.down, half, quarter), shifts[2])
         half = own.last(self.fine_out(add_layer(self.up, quarter, half)))
         return shuffled((half[:, :_OUTPUTS] - entered[:, :_OUTPUTS]) / 2), (half, quarter)
+
+    def attention(self) -> list[Attention]:
+        return [part for part in self.modules() if isinstance(part, Attention)]
+
+    def learn_alone(self) -> None:
+        """For its first training: the result is all its own, and its windows do not overlap."""
+        self.alone = True
+        for layer in self.attention():
+            layer.margin = 0
+        as_parameters(self)
 
     def _coarse(self, quarter: Tensor, shifts: Tensor) -> Tensor:
         quarter, (height, width) = self.coarse_in(quarter), quarter.shape[-2:]
