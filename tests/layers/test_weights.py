@@ -11,6 +11,7 @@ from safetensors.torch import load_file, save_file
 
 import tvtorch
 from tvtorch import io
+from tvtorch._layers import storage
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -55,6 +56,29 @@ def test_a_network_of_format_2_gives_what_it_gave():
     stored = torch.load(STORED / "net-2.pt", weights_only=True)
     net = io.read_layer(STORED / "net-2.safetensors")
     close(net(stored["image"], stored["kernel"], noise_std=0.02), stored["output"], 1e-4)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_network_for_any_camera_gives_what_it_gave(version):
+    """Format 4 has a refiner, and its sample is compact."""
+    stored = torch.load(STORED / f"net-{version}.pt", weights_only=True)
+    net = io.read_layer(STORED / f"net-{version}.safetensors")
+    replaced = tvtorch.DeconvNet(stages=2)
+    replaced._place_refiner(12)
+    replaced.load_state_dict(net.state_dict())
+    for layer in (net, replaced):
+        x = layer(stored["image"], tvtorch.Mosaic() @ stored["kernel"], noise_std=0.02)
+        close(x, stored["output"], 1e-4)
+
+
+def test_a_compact_file_is_small_and_nearly_the_same(tmp_path):
+    net = tvtorch.DeconvNet(stages=1)
+    io.write_layer(tmp_path / "whole", net)
+    storage.write(tmp_path / "compact", net, compact=True)
+    assert (tmp_path / "compact").stat().st_size < 0.3 * (tmp_path / "whole").stat().st_size
+    for name, found in io.read_layer(tmp_path / "compact").state_dict().items():
+        true = net.state_dict()[name]
+        assert (found - true).abs().max() <= true.abs().max() / 250
 
 
 def test_fine_tuning_of_a_format_1_network_resumes_from_the_packaged_one():

@@ -83,12 +83,16 @@ def test_far_too_low_a_noise_level_does_not_make_it_diverge(seed):
 
 
 def test_every_bayer_pattern_and_every_tile_is_as_sharp(net):
-    scores = [
-        psnr(net(mosaic(SHARP), mosaic, noise_std=0.002, tile=tile), SHARP)
-        for mosaic in map(Mosaic, ("RGGB", "GRBG", "GBRG", "BGGR"))
-        for tile in (None, 25)
-    ]
-    assert min(scores) > max(scores) - 1.5
+    """Without its first row or column, one mosaic has each other pattern, and the same samples."""
+    y, inner = Mosaic("RGGB")(SHARP[:, :48, :48]), SHARP[:, 4:44, 4:44]
+
+    def score(pattern, top, left, tile=None):
+        x = net(y[:, top:, left:], Mosaic(pattern), noise_std=0.002, tile=tile)
+        return psnr(x[:, 4 - top : -4, 4 - left : -4], inner)
+
+    scores = [score("RGGB", 0, 0), score("GRBG", 0, 1), score("GBRG", 1, 0), score("BGGR", 1, 1)]
+    scores += [score("RGGB", 0, 0, tile=25), score("BGGR", 1, 1, tile=25)]
+    assert min(scores) > max(scores) - 0.5
 
 
 def test_the_colour_noise_of_a_burst_is_below_that_of_the_filters(net):
@@ -117,4 +121,28 @@ def test_with_no_blur_and_little_noise_it_is_not_behind_tv(net, level):
 def test_with_no_blur_texture_is_not_removed_as_noise(net, scene, level):
     sharp = torch.tensor(scene()[:96, :96] / 255).float()
     y = sharp + level * torch.randn_like(sharp)
-    assert psnr(net(y), sharp) > psnr(denoise(y), sharp) - 0.3
+    for given in ({}, {"noise_std": level}):
+        assert psnr(net(y, **given), sharp) > psnr(denoise(y, **given), sharp) - 0.3
+
+
+@pytest.mark.parametrize("scene", [data.grass, data.gravel])
+def test_under_one_kernel_texture_is_not_estimated_as_noise(net, scene):
+    sharp, y = photograph(torch.tensor(scene()[:130, :130]) / 255, shake(15), 0.002)
+    assert psnr(net(y, shake(15)), sharp) > psnr(deconvolve(y, shake(15)), sharp)
+
+
+@pytest.mark.parametrize(
+    ("scene", "level"), [(data.rocket, 0.002), (data.hubble_deep_field, 0.005)]
+)
+def test_with_no_blur_it_removes_no_more_than_the_noise(net, scene, level):
+    sharp = torch.tensor(scene()[100:196, 150:246]).movedim(-1, 0) / 255
+    y = sharp + level * torch.randn_like(sharp)
+    smooth = denoise(y, tv="color", noise_std=level)
+    assert psnr(net(y, noise_std=level), sharp) > psnr(smooth, sharp) - 0.3
+
+
+def test_under_a_lens_at_low_noise_it_is_not_behind_tv(net):
+    sharp = torch.tensor(data.astronaut()[100:196, 150:246]).movedim(-1, 0) / 255
+    lens = KroneckerBlur.gaussian((96, 96), strength=2, size=9)
+    y = lens(sharp) + 0.002 * torch.randn_like(sharp)
+    assert psnr(net(y, lens), sharp) > psnr(deconvolve(y, lens, tv="color"), sharp) - 0.3

@@ -17,11 +17,11 @@ from tvtorch._inputs.blur import Camera, read_blur
 from tvtorch._inputs.containers import Container
 from tvtorch._inputs.tiles import Tile, blended
 from tvtorch._net.color_prior import View, rotated
+from tvtorch._net.fading import faded
 from tvtorch._net.one_kernel import warn_untrained
 from tvtorch._net.refiner import Refiner
 from tvtorch._net.sensors import EachPlane, SensorNet
 from tvtorch._net.stages import describe
-from tvtorch._net.unblurred import faded_if_unblurred
 from tvtorch._net.unrolled import Unrolled
 from tvtorch._operators.differences import Differences
 from tvtorch._operators.spectra import power, transfer
@@ -63,9 +63,9 @@ def restore_any(
     rules, precision = rules._replace(keeps_light=False), callers_precision(y)
     call = plain._replace(camera=camera, rules=rules, check=checking)
     with full_precision(y):
-        task = accept(call, colors_together=True).task._replace(precision=precision)
-        x, sigma = _restore(calibrate(task), net, refiner, _first_red(camera))
-        x = faded_if_unblurred(x, sigma, task, plain)
+        task = calibrate(accept(call, colors_together=True).task._replace(precision=precision))
+        x, sigma = _restore(task, net, refiner, _first_red(camera))
+        x = faded(x, sigma, task, plain, refiner is not None and not refiner.alone)
     if checking and sigma.max() > _MOST_NOISE:
         warn_untrained("The noise is very strong for the image's contrast")
     return x

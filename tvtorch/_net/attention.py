@@ -55,7 +55,7 @@ class Attention(nn.Module):
         def in_heads(part: Tensor) -> Tensor:
             return part.flatten(2, 3).flatten(0, 1).unflatten(2, (self.heads, -1)).transpose(1, 2)
 
-        means = F.scaled_dot_product_attention(*map(in_heads, (queries, keys, values)))
+        means = F.scaled_dot_product_attention(in_heads(queries), in_heads(keys), in_heads(values))
         return means.transpose(1, 2).reshape(queries.shape)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from tvtorch._inputs.checks import fit_per_image
 from tvtorch._inputs.statistics import measure
 from tvtorch._inputs.tiles import Tile, blended, tiles
+from tvtorch._inputs.views import with_spectral_noise
 from tvtorch._net.graphics import is_mostly_flat
 from tvtorch._net.stages import restore_planes
 from tvtorch._operators.color import from_opponent, to_opponent
@@ -48,7 +49,7 @@ def restore_tiles(
     with full_precision(y):
         kernel = fitted(kernel, y, 2)
         color = y.ndim > 2 and y.shape[-3] == 3 and kernel.shape[-3] == 1
-        mean, scale, sigma = _units(y, noise, color)
+        mean, scale, sigma = _units(y, noise, color, None if net.sensors is None else kernel)
     if checking:
         _warn_if_untrained(sigma, kernel)
     # Noise above the trained range is read as low contrast, and that below it as the least.
@@ -105,9 +106,16 @@ def _restore_planes(
     )
 
 
-def _units(y: Tensor, noise_std: Tensor | None, color: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Each plane's level and contrast, and its noise relative to that contrast."""
+def _units(
+    y: Tensor, noise_std: Tensor | None, color: bool, kernel: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each plane's level and contrast, and its noise relative to that contrast.
+
+    The kernel helps to estimate the noise. Networks for one kernel only were stored without that.
+    """
     found = measure(y, 2, bands=noise_std is None)
+    if noise_std is None and kernel is not None:
+        found = with_spectral_noise(found, y, None, kernel, (1, 1))
     scale = found.scale
     noise = found.noise if noise_std is None else fit_per_image("noise_std", noise_std, y, 2)
     if color:
