@@ -1,6 +1,7 @@
 """The refiner of `DeconvNet`, and its attention."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -47,6 +48,14 @@ def test_attention_is_the_dense_mean_over_each_window(margin, windows):
     close(layer(features.mT), expected.mT, 1e-9)
 
 
+def test_attention_has_every_derivative():
+    layer, features = Attention(2).double(), torch.randn(1, 2, 3, 2).double().requires_grad_()
+    torch.nn.init.normal_(layer.out.weight)
+    assert torch.autograd.gradcheck(layer, features)
+    assert torch.autograd.gradgradcheck(layer, features)
+    close(torch.func.jacfwd(layer)(features), torch.autograd.functional.jacobian(layer, features))
+
+
 def test_it_sharpens_the_result_of_the_stages(net):
     y, stages = BURST(SHARP) + 0.03 * torch.randn(3, *SHARP.shape), copy.deepcopy(net)
     stages.refiner = None
@@ -77,3 +86,12 @@ def test_it_maps_over_a_batch(net):
         return net(frames, BURST, noise_std=0.02)
 
     close(torch.vmap(restore)(y), torch.stack([restore(frames) for frames in y]), 1e-3)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="an older compiler cannot trace a solve")
+def test_it_compiles_as_one_graph():
+    net, y = tvtorch.DeconvNet(stages=1, width=9), torch.rand(1, 1, 12, 16)
+    net._place_sensors(True)
+    net._place_refiner(9)
+    restore = partial(net, blur=tvtorch.Mosaic(), noise_std=0.01)
+    close(torch.compile(restore, backend="eager", fullgraph=True)(y), restore(y), 1e-4)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from tvtorch._admm.loop import Iterate, Stage
@@ -56,7 +57,7 @@ class Problem(NamedTuple):
             )
 
         def usable(value: Tensor) -> Tensor:
-            return value.to(frame, copy=value.is_inference())
+            return value.to(frame, copy=not torch.compiler.is_compiling() and value.is_inference())
 
         starts = [
             split.resumed(tuple(map(usable, state)), usable(rhs))

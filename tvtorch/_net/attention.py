@@ -1,13 +1,14 @@
 """A non-local mean of features: a texture that repeats gives evidence on each of its repeats."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tvtorch._tensors import full_precision
+from tvtorch._backends.autograd import pulled_back
+from tvtorch._tensors import full_precision, transformed
 
 # The greatest side of a window, and the most channels that one head compares.
 _WINDOW, _HEAD = 32, 32
@@ -55,8 +56,37 @@ class Attention(nn.Module):
         def in_heads(part: Tensor) -> Tensor:
             return part.flatten(2, 3).flatten(0, 1).unflatten(2, (self.heads, -1)).transpose(1, 2)
 
-        means = F.scaled_dot_product_attention(in_heads(queries), in_heads(keys), in_heads(values))
+        means = _attend(in_heads(queries), in_heads(keys), in_heads(values))
         return means.transpose(1, 2).reshape(queries.shape)
+
+
+def _attend(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+    """Torch's fused attention has only a first derivative, and that only backwards."""
+    if transformed():
+        return _plain(queries, keys, values)
+    means = F.scaled_dot_product_attention(queries, keys, values)
+    if not means.requires_grad or torch.compiler.is_compiling():
+        return means
+    return _SecondDerivative.apply(means, queries, keys, values)
+
+
+def _plain(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
+    return (queries @ keys.mT / math.sqrt(keys.shape[-1])).softmax(-1).to(values) @ values
+
+
+class _SecondDerivative(torch.autograd.Function):
+    """It hands the means on. A gradient that is to be differentiated goes round the fused step."""
+
+    @staticmethod
+    def forward(ctx: Any, means: Tensor, *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*inputs)
+        return means.view_as(means)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return None, *pulled_back(_plain, ctx.saved_tensors, gradients[0])
+        return gradients[0], None, None, None
 
 
 class _Axis(NamedTuple):

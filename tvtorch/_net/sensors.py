@@ -1,6 +1,5 @@
 """The networks of `DeconvNet` for any camera, which see the three colours together."""
 
-import copy
 from collections.abc import Sequence
 from itertools import chain
 from operator import attrgetter
@@ -71,7 +70,9 @@ class SensorNet(nn.Module):
         bases = _bases(planes, self)
 
         def whole(module: Any, prefix: str) -> Any:
-            clone, own = copy.copy(module), module._parameters | module._buffers
+            # The compiler cannot trace `copy.copy` of a module.
+            clone, own = object.__new__(type(module)), {**module._parameters, **module._buffers}
+            clone.__dict__.update(module.__dict__)
             clone._parameters = {}
             clone._buffers = {name: v + bases.get(prefix + name, 0) for name, v in own.items()}
             clone._modules = {
