@@ -7,6 +7,7 @@ from skimage import data
 
 import tvtorch
 from tvtorch import GridBlur, KroneckerBlur, Mosaic, Stack, Subsample, deconvolve, denoise, kernels
+from tvtorch._net import low_noise
 
 SPOT = kernels.gaussian(1.0)
 SHARP = astronaut(256)[:, 20:92, 80:152]
@@ -71,6 +72,15 @@ def test_fine_texture_at_low_noise_is_not_behind_tv(net):
         psnr(solve(y, kernels.disk(3), noise_std=0.002), sharp) for solve in (net, deconvolve)
     ]
     assert scores[0] > scores[1] - 0.3
+
+
+def test_a_bold_photograph_at_one_percent_of_noise_does_not_take_the_slow_stages(net, monkeypatch):
+    calls, y = [], camera(64)
+    monkeypatch.setattr(low_noise, "restore_any", lambda *arguments: calls.append(1) or y)
+    net(y, SPOT, noise_std=0.01)
+    assert not calls
+    net(y, SPOT, noise_std=0.003)
+    assert calls
 
 
 @pytest.mark.parametrize("seed", [11, 32, 36])

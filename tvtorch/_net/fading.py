@@ -36,18 +36,19 @@ def faded(x: Tensor, sigma: Tensor, task: Task, call: Call, refined: bool) -> Te
         sampled = blur.periods or blur.box is not None
         if sampled or not refined or not readable(sigma) or is_capturing(sigma):
             return x
-        return _with_tv(x, _below(sigma, *_BLURRED) / 2, call)
-    share = _below(sigma, *_UNBLURRED)
+        return _with_tv(x, below(sigma, *_BLURRED) / 2, call)
+    share = below(sigma, *_UNBLURRED)
     if task.given.noise_std is None:
         share = share.lerp(torch.ones_like(share), _texture(task))
     elif refined:
-        share = share.lerp(torch.ones_like(share), _texture(task) * _below(sigma, *_ON_TEXTURE) / 2)
+        share = share.lerp(torch.ones_like(share), _texture(task) * below(sigma, *_ON_TEXTURE) / 2)
     if refined and task.options.noise == "gaussian":
         x = _within_the_noise(x, task)
     return _with_tv(x, share if task.weights is None else share * (task.weights > 0), call)
 
 
-def _below(sigma: Tensor, full: float, none: float) -> Tensor:
+def below(sigma: Tensor, full: float, none: float) -> Tensor:
+    """1 up to the first noise level, and 0 from the second."""
     return ((none - sigma) / (none - full)).clamp(0, 1)
 
 
