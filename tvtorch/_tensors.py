@@ -125,8 +125,8 @@ def readable(tensor: Tensor) -> bool:
 
 
 def known_zero(tensor: Tensor) -> bool:
-    """Whether it can be read, and is 0 throughout."""
-    return readable(tensor) and not tensor.any()
+    """Whether it can be read, outside any CUDA graph, and is 0 throughout."""
+    return readable(tensor) and not is_capturing(tensor) and not tensor.any()
 
 
 def may_probe(tensor: Tensor, checking: bool) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from tvtorch._admm.solves.conjugate import conjugate_gradients
 from tvtorch._layers.freezing import as_buffers
-from tvtorch._net.unet import CONDITION
+from tvtorch._net.unet import CONDITION, zero
 from tvtorch._operators.spectra import around_origin, fast_length, laplacian, power, transfer
 from tvtorch._tensors import full_precision, like
 
@@ -39,9 +39,7 @@ class Corrector(nn.Module):
         self.bands, self.weights = nn.Linear(6, _HIDDEN), nn.Linear(_HIDDEN, 6)
         self.doubts, self.trust = nn.Linear(2, _HIDDEN), nn.Linear(_HIDDEN, 1)
         self.log_reach = nn.Parameter(torch.tensor(_REACHES).log())
-        for layer in (self.shifts, self.weights, self.trust):
-            for parameter in layer.parameters():
-                nn.init.zeros_(parameter)
+        zero(self.shifts, self.weights, self.trust)
         as_buffers(self)
 
     def forward(

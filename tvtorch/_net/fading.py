@@ -8,7 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch._tensors import divide, is_capturing, like, readable
+from tvtorch._operators.filters import box_mean
+from tvtorch._tensors import divide, is_capturing, known_zero, like, readable
 from tvtorch._tv.accept import Call, accept
 from tvtorch._tv.calibration import statistics
 from tvtorch._tv.solver import solve
@@ -20,9 +21,8 @@ _UNBLURRED, _ON_TEXTURE, _BLURRED = (0.005, 0.014), (0.014, 0.025), (0.0015, 0.0
 # The `Statistics.steepness` up to which the flattest blocks hold noise alone, and from which they
 # hold texture. In colour the network tells the two apart better, so TV then has only this share.
 _FLAT, _TEXTURED, _SHARE_IN_COLOR = 1.0, 2.0, 0.5
-# The side of the window in which removed power is measured, and how far chance takes it above the
-# noise's.
-_WINDOW, _CHANCE = 15, 1.1
+# How many pixels far the removed power is averaged, and how far chance takes it above the noise's.
+_REACH, _CHANCE = 7, 1.1
 
 
 def faded(x: Tensor, sigma: Tensor, task: Task, call: Call, refined: bool) -> Tensor:
@@ -67,10 +67,7 @@ def _within_the_noise(x: Tensor, task: Task) -> Tensor:
 
     def nearby(values: Tensor) -> Tensor:
         values = values.mean(-3, keepdim=True) if task.options.tv == "color" else values
-        planes = values.reshape(-1, 1, *values.shape[-2:])
-        for window, padding in ((_WINDOW, 1), (_WINDOW // 2, 0)), ((1, _WINDOW), (0, _WINDOW // 2)):
-            planes = F.avg_pool2d(planes, window, 1, padding)
-        return planes.view(values.shape)
+        return box_mean(F.pad(values, [1] * 4), _REACH)[..., 1:-1, 1:-1]  # Zeros lie beyond.
 
     found = nearby(weights * removed.square())
     expected = _CHANCE * nearby(seen * task.parameters.reported["noise_std"].square())
@@ -78,6 +75,6 @@ def _within_the_noise(x: Tensor, task: Task) -> Tensor:
 
 
 def _with_tv(x: Tensor, share: Tensor, call: Call) -> Tensor:
-    if readable(share) and not is_capturing(share) and not share.any():
+    if known_zero(share):
         return x
     return x.lerp(solve(accept(call, colors_together=True).task)[0], share)

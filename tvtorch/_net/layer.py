@@ -24,7 +24,7 @@ from tvtorch._net.one_kernel import restore_tiles
 from tvtorch._net.refiner import Refiner
 from tvtorch._net.sensors import SensorNet
 from tvtorch._net.stages import DESCRIPTORS
-from tvtorch._net.unet import CONDITION, PriorNetwork
+from tvtorch._net.unet import CONDITION, PriorNetwork, zero
 from tvtorch._tensors import (
     check_choice,
     check_count,
@@ -75,8 +75,7 @@ class DeconvNet(storage.Storable):
         self.sensors: SensorNet | None = None
         self.refiner: Refiner | None = None
         self.log_rho = nn.Linear(CONDITION, stages)
-        for parameter in self.log_rho.parameters():
-            nn.init.zeros_(parameter)
+        zero(self.log_rho)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles have no networks for other cameras."""

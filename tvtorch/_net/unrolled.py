@@ -43,10 +43,10 @@ class Unrolled:
             return self._finished(networks, stages, start)
         shared = _SOLVES * ((len(factors) + 1) // 2)
         halfway = run(stages[:shared], start)
-        if refiner.alone:
-            return self._refined(refiner, factors[-1], halfway)
-        # Inference writes each iterate over the one before, so the second branch needs a copy.
+        # Inference writes each iterate over the one before, so the refiner needs a copy.
         branch = _copied(halfway)
+        if refiner.alone:
+            return self._refined(refiner, factors[-1], branch)
         x = self._finished(networks, stages, halfway, shared)
         return x.lerp(self._refined(refiner, factors[-1], branch), _REFINED)
 
@@ -69,7 +69,7 @@ class Unrolled:
             solve = self.solve_with(usual * factor)
             term = Refinement(refiner, self.view, index)
             stages += [*self._held(solve), self._stage(solve, term)]
-        state, rhs = term.start(start.x.clone())
+        state, rhs = term.start(start.x)
         states = [(*state, *start.states[0][2:]), *start.states[1:]]
         return run(stages, Iterate(start.x, states, [rhs, *start.rhs_parts[1:]])).states[0][1]
 

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from tvtorch._layers import storage
 from tvtorch._net.graphics import likeness_to_steps
+from tvtorch._net.unet import zero
 from tvtorch._operators.color import from_opponent, to_opponent
 from tvtorch._operators.field import KernelField
 from tvtorch._photo.drafts import Drafts
@@ -43,8 +44,7 @@ class MergeNet(storage.Storable):
         self.down = nn.Conv2d(width, width, 2, 2)
         self.before, self.after = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
         self.head = nn.Conv2d(width, 6, 1)
-        for parameter in self.head.parameters():
-            nn.init.zeros_(parameter)
+        zero(self.head)
 
     def forward(self, maps: Tensor, condition: Tensor, spared: int = 0) -> Tensor:
         """The change to the three planes of the network's draft, in deviations of the noise.

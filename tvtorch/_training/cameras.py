@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -109,8 +108,11 @@ class CameraSynthesis(Synthesis):
         return [self._capture(images, *group, sampler) for group in zip(rigs, sizes, strict=True)]
 
     def _rig(self, number: int, sampler: Sampler) -> Rig:
-        more = [self.bursts if rig.frames > 1 and rig.factor == 1 else 1 for rig in _RIGS]
-        ends = list(itertools.accumulate(map(operator.mul, _RIGS.values(), more)))
+        shares = [
+            share * self.bursts if rig.frames > 1 and rig.factor == 1 else share
+            for rig, share in _RIGS.items()
+        ]
+        ends = list(itertools.accumulate(shares))
         place = number * _GOLDEN_RATIO % 1 * ends[-1]
         rig = next(rig for rig, end in zip(_RIGS, ends, strict=True) if place <= end)
         if self.plain and rig.pattern:

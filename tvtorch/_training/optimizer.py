@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 _MOMENTUM = 0.95
+WEIGHT_DECAY = 0.02
 # Beside Muon, Adam takes this share of the learning rate.
 _ADAM_SHARE = 0.5
 
@@ -18,7 +19,7 @@ _ADAM_SHARE = 0.5
 class Optimizer:
     """Steps a layer by its gradients, and keeps its state as named tensors."""
 
-    def __init__(self, layer: nn.Module, decay: float = 0.02) -> None:
+    def __init__(self, layer: nn.Module, decay: float = WEIGHT_DECAY) -> None:
         self.decay = decay
         named = {name: p for name, p in layer.named_parameters() if p.requires_grad}
         inner = [name for name, p in named.items() if p.ndim == 4 and name.endswith(".weight")]

@@ -21,7 +21,7 @@ from tvtorch._net.layer import DeconvNet
 from tvtorch._processes import joined
 from tvtorch._training.cameras import CameraSynthesis, Capture, Rig
 from tvtorch._training.feeding import Replayed, batches, in_bfloat16, on_device
-from tvtorch._training.optimizer import Optimizer
+from tvtorch._training.optimizer import WEIGHT_DECAY, Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis
 from tvtorch._tv.functions import deconvolve, denoise
 from tvtorch.priors import Filters
@@ -48,7 +48,7 @@ class Recipe:
     checkpoint_every: int = 100
     device: str = "cpu"
     clip: float = 1.0  # The greatest norm of a step's gradient.
-    decay: float = 0.02  # Of a network's inner filters, in each step and over the rate.
+    decay: float = WEIGHT_DECAY  # Of a network's inner filters, in each step and over the rate.
     floor: float = 3.5e-4  # What is added to a crop's squared error in the loss, at 1% noise.
     # What a checkpoint has to share with a run that resumes it, as JSON values by their flags.
     settings: Mapping[str, Any] = field(default_factory=dict)

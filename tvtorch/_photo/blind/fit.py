@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from tvtorch._admm.loop import Stage, begin, run
 from tvtorch._admm.terms.plain import Proximal
+from tvtorch._net.unet import zero
 from tvtorch._operators.spectra import laplacian, power
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.likelihood import Likelihood
@@ -47,8 +48,7 @@ class Balance(nn.Module):
         self.enter = nn.Linear(10, self.WIDTH)
         self.inner = nn.Linear(self.WIDTH, self.WIDTH)
         self.head = nn.Linear(self.WIDTH, 6)
-        for parameter in self.head.parameters():
-            nn.init.zeros_(parameter)
+        zero(self.head)
 
     def forward(
         self, edges: Quadratic, likely: Likelihood, lags: Lags, statistics: Tensor

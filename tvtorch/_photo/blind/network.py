@@ -18,7 +18,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tvtorch._layers import storage
-from tvtorch._net.unet import CONDITION, PriorNetwork
+from tvtorch._net.unet import CONDITION, PriorNetwork, zero
 from tvtorch._operators.spectra import power, transfer
 from tvtorch._photo.blind.fit import Balance, Quadratic, fitted
 from tvtorch._photo.blind.lags import Lags
@@ -57,9 +57,7 @@ class KernelNet(storage.Storable):
         self.cleaner = _Cleaner(4, _CLEANER, (2, 4, 1))
         self.finisher = _Cleaner(8, _FINISHER, (1, 2, 4, 2, 1))
         self.judge = _two_layers(statistics + 3 * width + Balance.WIDTH + _FINISHER, 2)
-        for layer in (self.whitening, self.penalties[-1]):
-            for parameter in layer.parameters():
-                nn.init.zeros_(parameter)
+        zero(self.whitening, self.penalties[-1])
 
     def forward(self, shot: Shot, kernel: Tensor, scale: float) -> Step:
         """For grey shots, reduced to this scale. Each has its own kernel, or all share one."""
@@ -148,8 +146,7 @@ class _Cleaner(nn.Module):
         self.enter = nn.Conv2d(maps + 1, width, 3, padding=1)
         self.inner = nn.ModuleList(nn.Conv2d(width, width, 3, 1, d, d) for d in dilations)
         self.head = nn.Conv2d(width, 2, 3, padding=1)
-        for parameter in self.head.parameters():
-            nn.init.zeros_(parameter)
+        zero(self.head)
 
     def forward(self, values: Tensor, maps: list[Tensor], shifts: Tensor) -> tuple[Tensor, Tensor]:
         """The new values, and the last features."""
