@@ -15,6 +15,15 @@ def test_lamps_get_every_iteration():
     assert deblur(y, blur, return_info=True)[1].iterations == 100
 
 
+def test_a_sky_that_is_blown_out_needs_only_the_brief_draft(monkeypatch):
+    (sharp, y), blur = shoot(1.2 * camera(200), shake(13)), as_estimate(shake(13)[None, None])
+    x, info = deblur(y, blur, return_info=True)
+    assert (y == 1).float().mean() > 0.01
+    assert info.iterations == 50
+    monkeypatch.setattr(full_solve, "_GROWING", 0)
+    assert psnr(x, sharp) > psnr(deblur(y, blur), sharp) - 0.1
+
+
 def test_a_brief_draft_serves_the_network_under_a_short_estimate(monkeypatch):
     (sharp, y), blur = shoot(0.9 * camera(200), shake(13)), as_estimate(shake(13)[None, None])
     x, info = deblur(y, blur, return_info=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from tvtorch._tensors import like
 
 _MOST_BLOCKS = 900
-_LARGEST_STEP = 48
+_LARGEST_STEP, _STEPS_AT_ONCE = 48, 8
 # Frequencies down and across. Tables of all kinds have about the same step for these.
 _LOWEST = ((0, 1), (1, 0), (1, 1), (0, 2), (2, 0))
 # How many standard deviations from chance the multiples must be.
@@ -60,7 +60,10 @@ def _step(lattices: Tensor) -> Tensor:
 def _evidence(values: Tensor) -> Tensor:
     """For each step from 2, how far the values that it would not round to 0 are its multiples."""
     steps = like(torch.arange(2, _LARGEST_STEP + 1, device=values.device), values)
-    multiples = values.abs() / steps.view(-1, *[1] * values.ndim)
-    counted = multiples > 0.5
-    agreement = (torch.cos(2 * math.pi * multiples) * counted).sum(-1)
-    return agreement / (counted.sum(-1) / 2 + 1).sqrt()
+    sizes, evidence = values.abs().contiguous(), []
+    # A few steps at a time stay in the cache.
+    for some in steps.view(-1, *[1] * values.ndim).split(_STEPS_AT_ONCE):
+        counted = (sizes - some / 2).sign().relu()
+        agreement = (torch.cos(sizes * (2 * math.pi / some)) * counted).sum(-1)
+        evidence.append(agreement / (counted.sum(-1) / 2 + 1).sqrt())
+    return torch.cat(evidence)

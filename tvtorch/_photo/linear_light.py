@@ -59,8 +59,13 @@ class _Data(NamedTuple):
 
 
 def solve_light(
-    shot: Shot, field: KernelField, rounds: tuple[int, ...] = ROUNDS, lamp: Tensor | float = LAMP
+    shot: Shot,
+    field: KernelField,
+    rounds: tuple[int, ...] = ROUNDS,
+    lamp: Tensor | float = LAMP,
+    enough: Callable[[int, Tensor], bool] | None = None,
 ) -> Light:
+    """From the rounds so far and the image's light, ``enough`` says whether to end there."""
     frame = Frame.padded(tuple(shot.image.shape[-2:]), field.taps, unknown=True)
     curve = shot.curve
     y, clipped = curve.decode(frame.embed(shot.values())), frame.embed(shot.clipped)
@@ -95,6 +100,8 @@ def solve_light(
         spread = _SPREAD * blur(box_mean((x - lamp).clamp_min(0), 1))
         doubt = spread.square() + residual.square() / _OUTLIER
         trust = trust.lerp(1 / (1 + doubt / (noise * shot.noise.square())), _DAMPING)
+        if enough is not None and enough(i + 1, frame.crop(x)):
+            break
     trust = trust * seen * ~(clipped & (blurred > y))
     return Light(frame, blur, x, blurred, trust, torch.stack(residuals))
 

@@ -15,12 +15,13 @@ from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import cropped, telling_windows
 from tvtorch._photo.shot import Shot, stacked
 from tvtorch._photo.tone import Curve
-from tvtorch._tensors import like
+from tvtorch._tensors import known_zero, like
 
 _SIDE, _ROUNDS = 240, (15,) * 3
 # Each curve's power, and by how much it has to lower the misfit's logarithm.
 _POWERS, _HANDICAPS = (2.4, 1.7, 1.0), (0.0, 0.15, 0.22)
-_DECISIVENESS = 30
+# A curve whose handicap is all that counts against it falls below the least share.
+_DECISIVENESS, _LEAST_SHARE = 30, 0.012
 # The misfit, in deviations of the noise, that a sound model may leave.
 _USUAL = 2.2
 # The most by which a greater one raises the noise.
@@ -42,19 +43,31 @@ def _adapted(shot: Shot, field: KernelField) -> Shot:
     window = telling_windows(sample, max(_SIDE, 4 * max(field.taps)), _SIDE**2)[0]
     sample, field = cropped(sample, window), field.within(window)
     field = field._replace(kernels=field.kernels.mean(1, keepdim=True))
-    if shot.curve.linear:
-        misfit = _misfits(sample, field)[0]
-    else:
-        powers, handicaps = (
-            shot.image.new_tensor(v).view(-1, 1, 1, 1) for v in (_POWERS, _HANDICAPS)
-        )
-        misfits, calm = _misfits(
-            stacked([sample] * len(powers))._replace(curve=Curve(powers)), field
-        )
-        shares = (-_DECISIVENESS * (calm.clamp_min(1).log() + handicaps)).softmax(0)
-        power, misfit = ((shares * values).sum(0, keepdim=True) for values in (powers, misfits))
-        shot = shot._replace(curve=Curve(power))
-    return shot._replace(noise=shot.noise * (misfit / _USUAL).clamp(1, _MOST_NOISE))
+    curve, misfit = (
+        (shot.curve, _misfits(sample, field)[0])
+        if shot.curve.linear
+        else _best_curve(sample, field)
+    )
+    return shot._replace(curve=curve, noise=shot.noise * (misfit / _USUAL).clamp(1, _MOST_NOISE))
+
+
+def _best_curve(sample: Shot, field: KernelField) -> tuple[Curve, Tensor]:
+    """Also its misfit. If sRGB's leaves no more than noise does, no other can have a share."""
+    powers, handicaps = (
+        sample.image.new_tensor(v).view(-1, 1, 1, 1) for v in (_POWERS, _HANDICAPS)
+    )
+
+    def under(some: Tensor) -> list[Tensor]:
+        return _misfits(stacked([sample] * len(some))._replace(curve=Curve(some)), field)
+
+    misfit, calm = first = under(powers[:1])
+    if known_zero(calm > 1):
+        return Curve(powers[:1]), misfit
+    misfits, calm = (torch.cat(pair) for pair in zip(first, under(powers[1:]), strict=True))
+    shares = (-_DECISIVENESS * (calm.clamp_min(1).log() + handicaps)).softmax(0)
+    shares = (shares - _LEAST_SHARE).relu()
+    power, misfit = ((shares * v).sum(0, keepdim=True) / shares.sum() for v in (powers, misfits))
+    return Curve(power), misfit
 
 
 def _misfits(shot: Shot, field: KernelField) -> list[Tensor]:
