@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
         shape = tuple(fast_length(side + 2) for side in kernels.shape[-2:])
         down, across = torch.fft.fftfreq(shape[0]), torch.fft.rfftfreq(shape[1])
         down, across = (2 * math.pi * like(cycles, kernels) for cycles in (down, across))
-        centres = (kernels.flatten(1) @ like(offsets(kernels.shape[-2:]), kernels))[..., None, None]
+        centres = (kernels.flatten(1) @ offsets(kernels.shape[-2:], kernels))[..., None, None]
         phase = centres[:, 0] * down[:, None] + centres[:, 1] * across
         information = step.information
         for axis in (-2, -1):

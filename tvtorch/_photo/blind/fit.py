@@ -12,7 +12,7 @@ from tvtorch._net.unet import zero
 from tvtorch._operators.spectra import laplacian, power
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.likelihood import Likelihood
-from tvtorch._tensors import asinh, like
+from tvtorch._tensors import asinh, constant, like
 
 _ITERATIONS = 8
 # The lags, in pixels, within which a scene's own spectrum is thought to differ from the model's.
@@ -102,6 +102,15 @@ def fitted(quadratic: Quadratic, lags: Lags, penalties: Tensor) -> Tensor:
 
 def _smooth(values: Tensor, lags: Lags) -> Tensor:
     """A real spectrum's local mean, from its shortest lags."""
-    steps = [like(torch.fft.fftfreq(side, 1 / side), values) for side in lags.shape]
-    window = (-0.5 * (steps[0][:, None].square() + steps[1].square()) / _SCENE_REACH**2).exp()
+    window = constant(_shortest_lags, values, *lags.shape)
     return torch.fft.rfft2(torch.fft.irfft2(values, lags.shape) * window).real
+
+
+def _shortest_lags(height: int, width: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    down, across = (
+        torch.fft.fftfreq(n, 1 / n, device=device, dtype=dtype) for n in (height, width)
+    )
+    # The cap keeps out denormal numbers, which are slow.
+    return (
+        (-0.5 * (down[:, None].square() + across.square()) / _SCENE_REACH**2).clamp_min(-30).exp()
+    )

@@ -10,15 +10,13 @@ from torch import Tensor
 from tvtorch._photo.blind.lags import Lags
 from tvtorch._photo.blind.likelihood import improbability
 from tvtorch._photo.blind.network import KernelNet, Step
-from tvtorch._photo.blind.support import centred, in_one_window
+from tvtorch._photo.blind.support import MARGIN, centred, in_one_window
 from tvtorch._photo.blind.view import viewed
 from tvtorch._photo.shot import Shot, stacked
 from tvtorch._photo.weights import packaged
 
 # The network does not treat mirror images alike, so its steps take them in turn.
 _MIRRORS = ((), (-2, -1), (-2,), (-1,))
-# By how many pixels a step may widen a kernel, on each side.
-_MARGIN = 4
 
 
 class Level(NamedTuple):
@@ -55,7 +53,7 @@ class Level(NamedTuple):
 
     def _windowed(self, kernels: Tensor) -> Tensor:
         most = min(round(self.scale * self.widest), min(self.shot.image.shape[-2:]) // 2)
-        return centred(kernels, _MARGIN, most + 2)
+        return centred(kernels, MARGIN, most + 2)
 
     def _step(self, kernels: Tensor, axes: tuple[int, ...]) -> Step:
         copies = len(kernels) if len(self.shot.image) == 1 else 1

@@ -6,7 +6,7 @@ from torch import Tensor
 from tvtorch._photo.blind.evidence import Evidence
 from tvtorch._photo.blind.path import DEGREE, Paths, polynomials
 from tvtorch._photo.blind.path_fit import USUAL
-from tvtorch._photo.blind.support import normalized, offsets
+from tvtorch._photo.blind.support import covariances
 from tvtorch._tensors import like
 
 # The size of each degree in a new order of the poses. The second, out and back, is the likeliest.
@@ -18,18 +18,14 @@ _TIMES = 96
 
 def with_spreads(evidence: Evidence, kernels: Tensor, count: int) -> Paths:
     """Paths of low degree whose kernels have the covariances of these."""
-    taps = like(offsets(kernels.shape[-2:]), kernels)
-    clear = normalized((kernels - 0.03 * kernels.amax((2, 3), keepdim=True)).clamp_min(0)).flatten(
-        1
-    )
-    apart = taps - (clear @ taps)[:, None]
-    covariances = (apart * clear[..., None]).mT @ apart - 0.15 * torch.eye(2).to(taps)
+    clear = (kernels - 0.03 * kernels.amax((2, 3), keepdim=True)).clamp_min(0)
+    spreads = covariances(clear) - 0.15 * torch.eye(2).to(kernels)
     motion = evidence.places.motion(kernels.new_tensor(USUAL[:1]))[0]
     roots = evidence.weights.mean((1, 2)).sqrt()[:, None, None]
     design = torch.einsum("pia,pjb->pijab", motion * roots, motion).reshape(-1, 9)
     normal = design.T @ design
     normal = normal + (1e-5 * normal.trace() + 1e-12) * torch.eye(9).to(normal)
-    of_pose = torch.linalg.solve(normal, design.T @ (covariances * roots).flatten()).view(3, 3)
+    of_pose = torch.linalg.solve(normal, design.T @ (spreads * roots).flatten()).view(3, 3)
     variances, axes = torch.linalg.eigh(of_pose)
     lengths = variances.clamp_min(0).sqrt()
     axes = (axes * lengths.maximum(0.08 * lengths[-1] + 0.05)).T.flip(0)

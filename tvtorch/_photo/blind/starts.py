@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._operators.spectra import around_origin, power
-from tvtorch._photo.blind.support import covariance, normalized, offsets
+from tvtorch._photo.blind.support import covariances, normalized, offsets
 from tvtorch._tensors import like
 from tvtorch.kernels import motion
 
@@ -24,18 +24,18 @@ _OVER_CROSSWISE = 2.0
 _FAINT, _STRAY = 0.01, 0.02
 
 
-def oval(kernel: Tensor) -> Tensor:
-    """A flat ellipse with the kernel's spread, which favours no phase."""
-    spread = covariance(kernel) + 0.2 * torch.eye(2)
-    sides = [2 * math.ceil(2.3 * float(variance) ** 0.5) + 1 for variance in spread.diag()]
-    places = offsets(sides).to(spread)
-    squares = (places @ spread.inverse() * places).sum(1).view(sides)
-    return like(normalized(torch.sigmoid(3 * (3.5 - squares))), kernel)[None, None]
+def oval(kernels: Tensor) -> Tensor:
+    """A flat ellipse with each kernel's spread, which favours no phase, in a larger window."""
+    sides = [2 * side + 1 for side in kernels.shape[-2:]]
+    yy, xy, _, xx = covariances(kernels).flatten(1)[..., None].unbind(1)
+    (down, across), yy, xx = offsets(sides, kernels).T, yy + 0.2, xx + 0.2
+    squares = (xx * down**2 - 2 * xy * down * across + yy * across**2) / (xx * yy - xy**2)
+    return normalized(torch.sigmoid(3 * (3.5 - squares.clamp_max(12))).view(-1, 1, *sides))
 
 
 def flattened(kernel: Tensor) -> Tensor:
     """Its faint parts count as much as its bright ones."""
-    return normalized(F.hardtanh(kernel / kernel.max() - 0.01, 0, 0.15))
+    return normalized(F.hardtanh(kernel / kernel.amax((-2, -1), keepdim=True) - 0.01, 0, 0.15))
 
 
 def main_piece(kernel: Tensor) -> Tensor | None:
@@ -64,7 +64,7 @@ def streak(image: Tensor, widest: int) -> Tensor | None:
     logs = (power(torch.fft.rfft2(windows)).mean(0) + 1e-12).log()
     taps = min(2 * widest + 1, side - 1) | 1
     cepstrum = around_origin(torch.fft.irfft2(logs, (side, side)), (taps, taps)).cpu()
-    places = offsets((taps, taps)).to(cepstrum)
+    places = offsets((taps, taps), cepstrum)
     dips = (-cepstrum.flatten() * (places.norm(dim=1) > 3.5)).clamp_min(0)
     near = (places - places[dips.argmax()]).abs().amax(1) <= 1
     dips, crosswise = dips * near, dips.view(taps, taps).rot90().flatten() * near

@@ -14,6 +14,8 @@ from tvtorch.kernels import gaussian
 _TAIL = 0.002
 # By how many pixels a kernel may move to meet another.
 _SLACK = 5
+# By how many pixels a step may widen a kernel, on each side.
+MARGIN = 4
 
 
 def normalized(kernel: Tensor) -> Tensor:
@@ -46,9 +48,7 @@ def zoomed(kernel: Tensor, factor: float) -> Tensor:
 def zoom_matrix(side: int, factor: float, kernel: Tensor) -> Tensor:
     """Linear interpolation from so many taps, to compute with beside the kernel."""
     reach = math.ceil(side // 2 * factor)
-    old, new = (
-        like(torch.arange(-n, n + 1, device=kernel.device), kernel) for n in (side // 2, reach)
-    )
+    old, new = (offsets_along(2 * n + 1, kernel) for n in (side // 2, reach))
     return (1 - (new[:, None] - factor * old).abs() / max(factor, 1)).clamp_min(0)
 
 
@@ -70,13 +70,23 @@ def in_one_window(kernels: list[Tensor]) -> Tensor:
 
 def covariance(kernel: Tensor) -> Tensor:
     """Of the first kernel, in square pixels, on the host."""
-    weights = kernel[0, 0].cpu()
-    return offsets(weights.shape).to(weights).T.cov(correction=0, aweights=weights.flatten())
+    return covariances(kernel[:1].cpu())[0]
 
 
-def offsets(sides: Sequence[int]) -> Tensor:
-    """Each place of a window from its middle, row by row, as ``(places, 2)`` on the host."""
-    return torch.cartesian_prod(*(torch.arange(side) - (side - 1) / 2 for side in sides))
+def covariances(kernels: Tensor) -> Tensor:
+    """``(B, 2, 2)``, in square pixels."""
+    weights, places = normalized(kernels).flatten(1), offsets(kernels.shape[-2:], kernels)
+    apart = places - (weights @ places)[:, None]
+    return (apart * weights[..., None]).mT @ apart
+
+
+def offsets(sides: Sequence[int], beside: Tensor) -> Tensor:
+    """Each place of a window from its middle, row by row, as ``(places, 2)``."""
+    return torch.cartesian_prod(*(offsets_along(side, beside) for side in sides))
+
+
+def offsets_along(side: int, beside: Tensor) -> Tensor:
+    return torch.arange(side, device=beside.device, dtype=beside.dtype) - (side - 1) / 2
 
 
 def log_power(kernel: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from tvtorch._photo.blind.path_steps import (
 )
 from tvtorch._photo.blind.search import width_penalty
 from tvtorch._photo.blind.starts import oval
-from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
+from tvtorch._photo.blind.support import covariance, zoomed
 from tvtorch._photo.pyramid import RATIO
 from tvtorch._photo.shot import Shot
 
@@ -113,4 +113,4 @@ def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
 
 def _ovals(kernels: Tensor) -> Tensor:
     """They keep the spread of each kernel, which is found early, and drop what may be stuck."""
-    return in_one_window([oval(one) for one in zoomed(kernels, _ENLARGEMENT).split(1)])
+    return oval(zoomed(kernels, _ENLARGEMENT))
