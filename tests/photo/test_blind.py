@@ -13,7 +13,6 @@ from tvtorch._photo.blind.support import likeness
 from tvtorch._photo.regions import telling_regions, without_blown_areas
 from tvtorch._photo.shot import measured
 from tvtorch._photo.tone import LINEAR, SRGB
-from tvtorch._training import estimator
 
 SOFTNESS = kernels.gaussian(1.8)
 
@@ -101,16 +100,6 @@ def test_a_large_photograph_is_estimated_where_its_edges_are():
     (region,) = telling_regions(measured(y[None, None], SRGB), 192, 192**2).image
     assert region.shape == (1, 192, 192)
     assert region.diff(dim=1).abs().mean() > 0.7 * y[380:580, 560:760].diff(dim=0).abs().mean()
-
-
-def test_training_moves_every_part_of_the_estimator(tmp_path, monkeypatch):
-    monkeypatch.setattr(estimator, "_POOL", 1)
-    network = estimator.KernelNet(width=16)
-    first = [parameter.clone() for parameter in network.parameters()]
-    for figures in estimator.train(network, [astronaut(300)], tmp_path / "net", 4, 0.1, 0):
-        assert np.isfinite(list(figures.values())).all()
-    assert not any(map(torch.equal, first, network.parameters()))
-    assert (tmp_path / "net").exists()
 
 
 def test_grey_is_restored_alike_in_one_channel_and_in_three():
@@ -232,7 +221,8 @@ def test_a_piece_apart_is_dropped_only_if_the_photograph_does_not_have_it(real, 
     true = both if real else path
     y = tvtorch.Convolution(true[0, 0], "reflect")(0.9 * camera(240))
     y = y + 0.003 * torch.randn(y.shape)
-    monkeypatch.setattr(search, "_winner", lambda _: both)
+    monkeypatch.setattr(search._Pyramid, "descended", lambda _: both)
+    monkeypatch.setattr(search._Pyramid, "restarted", lambda _, first: first)
     monkeypatch.setattr(search, "_CLEAR", -1)
     monkeypatch.setattr(search, "_LAST_STEPS", 1)
     kernel = search.search(measured(y[None, None], LINEAR), None).kernel

@@ -69,7 +69,7 @@ def test_the_slope_is_that_of_a_dense_gaussian_likelihood(monkeypatch):
     spectra = power(otf), laplacian(y, shape, (1, 1))
     operators = frame, Circulant(kernel).linear(y, 2), solves(kernel, y), otf, *spectra
     view = View(*operators, noise, zeros, y, zeros, zeros, ones, ones, None, None)
-    found = likelihood.likelihood(view, lags)
+    found = likelihood.likelihood(view, likelihood.scene_of(view), lags)
     slope = lags.taps((SIDE**2 + 1) * found.observed - SIDE**2 * found.variance * lags.otf)
 
     scene = np.linalg.inv(prior(precision) + 1e-6 * np.eye(SIDE**2))
@@ -109,7 +109,7 @@ def test_the_slope_points_to_a_faint_part_that_the_kernel_lacks():
     shot = measured(shoot(0.9 * camera(200), whole)[1][None, None], SRGB)
     view = viewed(shot, part[None, None], 1)
     lags = Lags.around(part[None, None], view.frame.shape)
-    found = likelihood.likelihood(view, lags)
+    found = likelihood.likelihood(view, likelihood.scene_of(view), lags)
     step = lags.taps((found.observed - found.variance * lags.otf) / found.curvature.mean())[0, 0]
     assert divmod(int(step[:7].argmax()), 21) == (4, 16)
 

@@ -28,13 +28,16 @@ def patches(side):
 @pytest.mark.parametrize(
     ("ends", "kept"),
     [
-        pytest.param([(DOWN, 0.4)], 0, id="steady and clear"),
-        pytest.param([(DOWN, 1.0), (DOWN, 1.2)], 0, id="steady, doubtful and confirmed"),
-        pytest.param([(DOWN, 1.0), (ACROSS, 0.4)], 1, id="steady but wrong"),
-        pytest.param([(RISING, 0.4), (FALLING, 0.9), (RISING, 0.2)], 2, id="drifted twice alike"),
+        pytest.param([(DOWN, 0.2)], 0, id="steady and clear"),
+        pytest.param([(RISING, 0.2), (RISING, 0.2)], 1, id="steady once loosened"),
+        pytest.param([(DOWN, 1.0), (DOWN, 1.0), (DOWN, 1.2)], 1, id="doubtful and confirmed"),
+        pytest.param([(DOWN, 1.0), (DOWN, 1.0), (ACROSS, 0.2)], 2, id="steady but wrong"),
         pytest.param(
-            [(RISING, 1.0), (FALLING, 1.2), (DOWN, 1.2), (FALLING, 0.8), (DOWN, 1.0)],
-            3,
+            [(DOWN, 1.0), (RISING, 0.4), (FALLING, 0.9), (RISING, 0.2)], 3, id="drifted twice alike"
+        ),
+        pytest.param(
+            [(DOWN, 1.0), (RISING, 1.0), (FALLING, 1.2), (DOWN, 1.2), (FALLING, 0.8), (DOWN, 1.0)],
+            4,
             id="loosened again while that helps",
         ),
     ],
@@ -42,7 +45,7 @@ def patches(side):
 def test_starts_are_tried_only_while_the_best_path_is_in_doubt(ends, kept, monkeypatch):
     """The first start is DOWN and two more are ACROSS. Each ends at the next path and regret."""
     one = torch.ones(1, 1, 1, 1)
-    rivals = [Rival(path, Step(one, torch.tensor([r]), one, one, one)) for path, r in ends]
+    rivals = [Rival(path, Step(one, torch.tensor([r]), one, one, one, one)) for path, r in ends]
     left = iter(rivals)
     monkeypatch.setattr(path_rivals, "loosened", lambda path, *_: path)
     monkeypatch.setattr(path_rivals, "refined", lambda *_: next(left))

@@ -44,22 +44,19 @@ def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
     close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
 
 
-def test_a_clear_kernel_is_the_first_start_and_spares_the_coarse_levels(monkeypatch):
-    y, starts = turned(astronaut(200)[1], 0.008)[1], []
+@pytest.mark.parametrize(("doubt", "restarted"), [(0.4, True), (0.1, False)])
+def test_a_clear_kernel_spares_the_path_its_other_starts(doubt, restarted, monkeypatch):
+    y, asked = turned(astronaut(200)[1], 0.008)[1], []
 
-    def sought(level, places, start, *_):
-        starts.append(level.scale)
-        return Paths(rand(1, 3 * DEGREE + 2).float())
+    def winner(path, restarts, *level):
+        asked.append(restarts)
+        return turn_search.refined(path, *level, 1)
 
-    monkeypatch.setattr(turn_search, "sought", sought)
-    monkeypatch.setattr(
-        turn_search, "winner", lambda path, _, *level: turn_search.refined(path, *level, 1)
-    )
-    for regret in (0.4, 0.1):
-        with torch.no_grad():
-            turn_search.search_turn(as_shot(y), shake(9)[None, None].float(), regret, 121)
-    coarsest, coarse, fine, only = starts
-    assert coarsest < coarse < fine == only
+    monkeypatch.setattr(turn_search, "sought", lambda *_: Paths(rand(1, 3 * DEGREE + 2).float()))
+    monkeypatch.setattr(turn_search, "winner", winner)
+    with torch.no_grad():
+        turn_search.search_turn(as_shot(y), shake(9)[None, None].float(), doubt, 121)
+    assert bool(asked) == restarted
 
 
 def swept(sharp, bend=0.0):
@@ -207,7 +204,8 @@ def test_a_line_is_folded_into_the_hairpin_that_the_patches_show():
     line, hairpin = map(Paths, values.split(1))
     places = Places(torch.tensor([[0.0, 0], [-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]]))
     shown, regrets = hairpin.kernels(places), torch.zeros(5)
-    step = Step(shown, regrets, regrets, shown, kernels.gaussian(1.0, 7).expand(5, 1, -1, -1))
+    information = kernels.gaussian(1.0, 7).expand(5, 1, -1, -1)
+    step = Step(shown, regrets, regrets, shown, information, regrets)
     evidence = Evidence.of(step, shown, places)
 
     def error(starts):

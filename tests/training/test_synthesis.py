@@ -10,7 +10,7 @@ from tvtorch import kernels
 from tvtorch._operators.composite import as_operator
 from tvtorch._training import cameras
 from tvtorch._training.alignment import aligned
-from tvtorch._training.feeding import Replayed, on_device
+from tvtorch._training.feeding import Replayed
 from tvtorch._training.sampler import Sampler
 from tvtorch._training.synthesis import Synthesis
 
@@ -76,7 +76,7 @@ def test_a_step_replayed_on_cuda_has_the_gradient_of_its_own_batch():
     synthesis, rig = cameras.CameraSynthesis(48, (0.01, 0.05)), cameras.Rig(9, 2, frames=2)
 
     def gradient(capture):
-        _, sharp, _, measured, options = on_device(capture, device)
+        _, sharp, _, measured, options = capture.to(device)
         loss = (net(measured, **options) - sharp).square().mean().log()
         return torch.autograd.grad(loss, net.priors[0].head.weight)[0]
 

@@ -63,10 +63,14 @@ def solve_light(
     field: KernelField,
     rounds: tuple[int, ...] = ROUNDS,
     lamp: Tensor | float = LAMP,
+    taps: tuple[int, ...] | None = None,
     enough: Callable[[int, Tensor], bool] | None = None,
 ) -> Light:
-    """From the rounds so far and the image's light, ``enough`` says whether to end there."""
-    frame = Frame.padded(tuple(shot.image.shape[-2:]), field.taps, unknown=True)
+    """The margin has room for so many ``taps``, which by default are all of the field's.
+
+    From the number of rounds so far and the image's light, ``enough`` says whether to end there.
+    """
+    frame = Frame.padded(tuple(shot.image.shape[-2:]), taps or field.taps, unknown=True)
     curve = shot.curve
     y, clipped = curve.decode(frame.embed(shot.values())), frame.embed(shot.clipped)
     seen = frame.place(like(1.0 if shot.valid is None else shot.valid, y))

@@ -10,9 +10,11 @@ from torch import Tensor
 from tvtorch._photo.assessment import REFUTED, Assessment, put_to_vote, warn_unchanged
 from tvtorch._photo.blind.estimate import Estimate, estimated
 from tvtorch._photo.blind.subject import (
+    behind_sharp_detail,
     is_peaked,
     kept_without_peak,
     may_be_misled,
+    was_called_sharp,
     without_subject,
 )
 from tvtorch._photo.local import field_of_grid
@@ -51,6 +53,9 @@ def _outcome(shot: Shot, size: int | None, turns: bool) -> Outcome:
                 without_subject(brightness, kept, size, turns) for kept in _kept(brightness, first)
             )
             second = next(filter(None, tries), None)
+    elif was_called_sharp(estimate):
+        with _searching(shot):
+            second = behind_sharp_detail(brightness, size, turns)
     return first if second is None else _judged(shot, second)
 
 

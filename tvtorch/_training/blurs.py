@@ -23,16 +23,26 @@ def random_kernel(side: int, sampler: Sampler) -> Tensor:
     return F.pad(kernel, [(side - len(kernel)) // 2] * 4)
 
 
+def tremor_path(count: int, axes: int, sampler: Sampler) -> Tensor:
+    """``(count, axes)`` poses of a hand, in no particular unit."""
+    harmonics = torch.arange(1.0, 17)[:, None]
+    time = torch.linspace(0, sampler.uniform(1.5, 5), count)[:, None, None]
+    waves = torch.cos(time * harmonics + 6 * sampler.normal(16, axes))
+    return (waves * sampler.normal(16, axes) / harmonics ** sampler.uniform(1.5, 2.8)).sum(1)
+
+
+def random_dwell(count: int, sampler: Sampler) -> Tensor:
+    """``(count, 1)``: how long each pose lasts."""
+    pauses = sampler.normal(1, 1, sampler.integer(3, 14)) * sampler.uniform(0, 1)
+    return F.interpolate(pauses, count, mode="linear")[0].T.exp()
+
+
 def random_tremor(side: int, sampler: Sampler) -> Tensor:
     """Shake that lingers here and darts there, so that parts of its path are faint."""
-    count, harmonics = 32 * side, torch.arange(1.0, 17)
-    time = torch.linspace(0, sampler.uniform(1.5, 5), count)[:, None, None]
-    waves = torch.cos(time * harmonics[:, None] + 6 * sampler.normal(16, 2))
-    path = (waves * sampler.normal(16, 2) / harmonics[:, None] ** sampler.uniform(1.5, 2.8)).sum(1)
+    path = tremor_path(32 * side, 2, sampler)
     path = path - (path.amax(0) + path.amin(0)) / 2
     path = path * sampler.uniform(0.75, 1) * (side // 2) / path.abs().max()
-    pauses = sampler.normal(1, 1, sampler.integer(3, 14)) * sampler.uniform(0, 1)
-    dwell = F.interpolate(pauses, count, mode="linear")[0].T.exp()
+    dwell = random_dwell(len(path), sampler)
     rows, columns = (1 - (path.T[..., None] - torch.arange(side) + side // 2).abs()).clamp_min(0)
     return (dwell * rows).T @ columns / dwell.sum()
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -87,6 +87,15 @@ class Capture(NamedTuple):
     noise_std: Tensor
     measured: Tensor
     options: dict[str, Any]
+
+    @property
+    def key(self) -> Hashable:
+        return self.rig, self.measured.shape
+
+    def to(self, device: torch.device) -> "Capture":
+        options = {n: v.to(device) if hasattr(v, "to") else v for n, v in self.options.items()}
+        sharp, levels, measured = (part.to(device) for part in self[1:4])
+        return Capture(self.rig, sharp, levels, measured, options)
 
 
 @dataclass(frozen=True)

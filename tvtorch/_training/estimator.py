@@ -1,200 +1,147 @@
 """Training `KernelNet` on its own estimates.
 
-A pool of searches is under way, each from coarse to fine on a few generated shots. A training step
-takes the next step of one search, and scores the kernels that come of it.
+A batch of searches is under way for each format of shot, from coarse to fine. A training step takes
+the next step of a few batches, and scores the kernels that come of it. On a GPU those run side by
+side, each on a stream of its own.
 """
 
 import copy
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from tvtorch import kernels
 from tvtorch._layers import storage
-from tvtorch._operators.spectra import fast_length, laplacian, power, transfer
-from tvtorch._photo import camera
-from tvtorch._photo.blind.network import KernelNet, Step
-from tvtorch._photo.blind.starts import flattened, oval
-from tvtorch._photo.blind.support import centred, in_one_window, normalized, zoomed
+from tvtorch._photo.blind.network import KernelNet
+from tvtorch._photo.blind.support import MARGIN, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced, resized
-from tvtorch._photo.shot import Shot, measured, stacked
-from tvtorch._photo.tone import LINEAR, SRGB, Curve, to_linear
-from tvtorch._training.alignment import aligned, peaks
-from tvtorch._training.blurs import random_kernel, soft_tremor, through_lens
-from tvtorch._training.exposures import at_night, bent_blur, sensed
+from tvtorch._training.feeding import Replayed, batches
+from tvtorch._training.kernel_loss import FIGURES, Examples, loss_of
 from tvtorch._training.optimizer import Optimizer
 from tvtorch._training.sampler import Sampler
-from tvtorch._training.scenes import random_print, random_scene
+from tvtorch._training.search_shots import Format, Shots, random_shots
+from tvtorch._training.search_starts import bent, in_window, varied
 
-_POOL, _BATCH, _LEVELS = 24, 4, 6
-_WIDEST = 35
-# The noise, against the scene's gradients, of the Wiener filter that judges a kernel.
-_NOISE = 0.002
+FORMATS = (
+    Format(48, 176, (6, 6), range(4)),
+    Format(40, 192, (7, 11), range(5)),
+    Format(40, 208, (13, 9), range(6)),
+    Format(40, 192, (13, 13), range(6)),
+    Format(28, 256, (12, 17), range(6)),
+    Format(32, 224, (18, 18), range(6)),
+    Format(24, 352, (13, 12), range(2, 6)),
+    Format(20, 400, (30, 24), range(2, 8)),
+    Format(24, 128, (7, 9), range(1), in_patches=True),
+    Format(24, 160, (12, 9), range(1), in_patches=True),
+    Format(16, 192, (16, 16), range(1), in_patches=True),
+    Format(20, 222, (10, 14), range(1, 2), in_patches=True),
+    Format(14, 340, (16, 14), range(2, 4), in_patches=True),
+)
+_AT_ONCE = 4
+# How often a batch is searched, of frames and of patches. Drawing one takes longer than a search.
+_SEARCHES = 3, 6
+_SAVED_EVERY = 500
+
+# A step's gradient, its `FIGURES` and its kernels, end to end.
+_Scored = Callable[[Examples], Tensor]
 
 
 def train(
     network: KernelNet,
     images: Sequence[Tensor],
-    output: Path | None,
+    output: Path,
     steps: int,
     rate: float,
     seed: int,
-) -> Iterator[dict[str, float]]:
-    """Give the figures of each step. The output holds a running mean of the weights."""
-    sampler, optimizer = Sampler(seed), Optimizer(network)
-    average = copy.deepcopy(network).requires_grad_(False)
-    pool = [_search(network, images, sampler) for _ in range(_POOL)]
+    formats: Sequence[Format] = FORMATS,
+) -> Iterator[Tensor]:
+    """Give the mean `FIGURES` of each step. The output holds a running mean of the weights."""
+    sampler, optimizer, parameters = Sampler(seed), Optimizer(network), list(network.parameters())
+    average, sizes = copy.deepcopy(network).requires_grad_(False), [p.numel() for p in parameters]
+    seeds = [range((n := sampler.integer(0, 2**40)), n + steps) for _ in formats]
+    searches = [_Searches(network, images, *own) for own in zip(formats, seeds, strict=True)]
     for step in range(steps):
-        index = sampler.integer(0, _POOL - 1)
-        if (outcome := next(pool[index], None)) is None:
-            pool[index] = _search(network, images, sampler)
-            outcome = next(pool[index])
-        loss, figures = outcome
-        network.zero_grad()
-        loss.backward()
-        if torch.nn.utils.clip_grad_norm_(network.parameters(), 2.0).isfinite():
-            optimizer.step(rate * min((step + 1) / 100, 1, (1 - step / steps) / 0.6))
+        chosen = torch.randperm(len(searches), generator=sampler.generator)[:_AT_ONCE].tolist()
+        results = [searches[index].advance() for index in chosen]
+        for index in chosen:
+            searches[index].join()
+        gradients, figures = torch.stack(results).split([sum(sizes), len(FIGURES)], 1)
+        gradients = (gradients / gradients.norm(dim=1, keepdim=True).clamp_min(1)).nan_to_num()
+        for parameter, part in zip(parameters, gradients.mean(0).split(sizes), strict=True):
+            parameter.grad = part.view_as(parameter)
+        optimizer.step(rate * _share_of_rate(step, steps))
         with torch.no_grad():
-            for mean, now in zip(average.parameters(), network.parameters(), strict=True):
-                mean.lerp_(now, min(1, 100 / (step + 1)))
-        if output and ((step + 1) % 500 == 0 or step + 1 == steps):
-            storage.write(output, average)
-        yield figures
+            torch._foreach_lerp_([*average.parameters()], [*parameters], min(1, 100 / (step + 1)))
+        if (step + 1) % _SAVED_EVERY == 0 or step + 1 == steps:
+            storage.write(output, copy.deepcopy(average).half())
+        yield figures.nanmean(0)
 
 
-def _search(
-    network: KernelNet, images: Sequence[Tensor], sampler: Sampler
-) -> Generator[tuple[Tensor, dict[str, float]], None, None]:
-    curve, side = LINEAR if sampler.chance(0.45) else SRGB, sampler.integer(170, 215)
-    widest = sampler.integer(15, _WIDEST)
-    shots, sharps, truths = zip(
-        *(_example(images, side, widest, curve, sampler) for _ in range(_BATCH)), strict=True
-    )
-    shot, sharp, truth = stacked(shots), torch.cat(sharps), in_one_window(list(truths))
-    kernel = torch.ones(_BATCH, 1, 1, 1)
-    first = sampler.integer(2, 3) if sampler.chance(0.15) else _LEVELS - 1
-    restart = sampler.integer(2, 3) if sampler.chance(0.4) else None
-    for level in range(first, -1, -1):
-        scale = RATIO**level
-        small = reduced(shot, scale)
-        target = (curve.encode(resized(sharp, scale).clamp(0, 1)) - shot.level) / shot.contrast
-        kernel = _varied(kernel, zoomed(truth, scale), sampler)
-        if level == restart:
-            kernel = in_one_window([_restarted(one, sampler) for one in kernel.split(1)])
-        extra = 2 * (level in (first, restart)) if level else sampler.integer(1, 5)
-        for _ in range(sampler.integer(2, 3) + extra):
-            given = centred(kernel, 4, min(small.image.shape[-1] // 2, round(scale * _WIDEST) + 10))
-            step = network(small, given, scale)
-            loss, figures = _loss(step, given, truth, scale, target)
-            kernel = step.kernel.detach()
-            yield loss, {f"{name} {level}": value for name, value in figures.items()}
-        kernel = zoomed(kernel, 1 / RATIO)
+def _share_of_rate(step: int, steps: int) -> float:
+    return min((step + 1) / 200, 1, (1 - step / steps) / 0.6)
 
 
-@torch.no_grad()
-def _example(
-    images: Sequence[Tensor], side: int, widest: int, curve: Curve, sampler: Sampler
-) -> tuple[Shot, Tensor, Tensor]:
-    """A shot, its sharp light, and its kernel."""
-    taps = 2 * sampler.integer(max(widest // 4, 3), widest // 2) + 1
-    if shaken := sampler.chance(0.55):
-        kernel = soft_tremor(taps, sampler)
-    elif sampler.chance(0.1):
-        kernel = torch.ones(1, 1)
-    elif sampler.chance(0.15):
-        kernel = kernels.gaussian(sampler.uniform(1, 2.6))
-    elif sampler.chance(0.15):
-        kernel = kernels.disk(sampler.uniform(1.5, widest / 4 + 1))
-    else:
-        kernel = random_kernel(taps, sampler)
-    kernel, crop = normalized(kernel.clamp_min(0)), side + 2 * (_WIDEST // 2 + 1)
-    scene = random_print(crop, sampler) if sampler.chance(0.15) else None
-    light = (random_scene(images, crop, sampler) if scene is None else scene).clamp(0, 1)[None]
-    if shaken and sampler.chance(0.6):
-        # A path is thin. What widens it is the lens, which a steady photograph would have too.
-        light = through_lens(light, sampler)
-    light = to_linear(light) if curve is SRGB or sampler.chance(0.3) else light
-    if sampler.chance(0.35 if curve is SRGB else 0.1):
-        light = at_night(light, sampler)
-    elif sampler.chance(0.15):
-        light = light * sampler.uniform(1, 2)
-    bend = sampler.uniform(0.65, 1.15) if sampler.chance(0.3) else 1.0
-    values = sensed(bent_blur(light, kernel, bend, 0.2, sampler), curve, sampler)
-    jpeg = sampler.chance(0.8 if curve is SRGB else 0.15)
-    values = camera.compressed(values, sampler.integer(65, 98) if jpeg else None)
-    seen: Any = (..., *[slice((crop - side) // 2, (crop + side) // 2)] * 2)
-    return measured(values[seen][None], curve), light[seen][None], kernel[None, None]
+class _Searches:
+    """Those of one format, a batch after another."""
+
+    def __init__(
+        self, network: KernelNet, images: Sequence[Tensor], form: Format, seeds: range
+    ) -> None:
+        device = network.whitening.weight.device
+        self.form, self.sampler = form, Sampler(seeds.start)
+        self.generator = torch.Generator(device).manual_seed(seeds.start)
+        self.scored: _Scored = partial(_scored, network)
+        self.stream = None
+        if device.type == "cuda":
+            self.scored = replayed = Replayed(self.scored, device, tuned=False)
+            self.stream = replayed.stream
+        drawn = iter(batches(partial(random_shots, images, form), seeds, device, most=1))
+        self.results = (result for shots in drawn for result in self._of(shots.to(device)))
+
+    def advance(self) -> Tensor:
+        """Start the next step. Its gradient and figures can be read after `join`."""
+        if self.stream is None:
+            return next(self.results)
+        self.stream.wait_stream(torch.cuda.current_stream(self.stream.device))
+        with torch.cuda.stream(self.stream):
+            return next(self.results)
+
+    def join(self) -> None:
+        if self.stream is not None:
+            torch.cuda.current_stream(self.stream.device).wait_stream(self.stream)
+
+    def _of(self, shots: Shots) -> Iterator[Tensor]:
+        for number in range(_SEARCHES[self.form.in_patches]):
+            shots = shots.mirrored(-1 - number % 2)
+            kernel = shots.sharp.new_ones(len(shots.sharp), 1, 1, 1)
+            for level in reversed(self.form.levels):
+                examples = self._begun(shots, kernel, RATIO**level)
+                ends = self.form.in_patches or level in (0, self.form.levels[-1])
+                for _ in range(self.sampler.integer(2, 4) if ends else self.sampler.integer(1, 3)):
+                    given = examples.given
+                    result, values = self.scored(examples).tensor_split([-given.numel()])
+                    kernel = values.view_as(given).nan_to_num(1e-12)
+                    examples = examples._replace(given=in_window(kernel, given.shape[-2:]))
+                    yield result
+                kernel = zoomed(kernel, 1 / RATIO)
+
+    def _begun(self, shots: Shots, kernel: Tensor, scale: float) -> Examples:
+        """A level's first step. A frame goes on from its kernel, and a patch from a wrong path."""
+        shot, patches = reduced(shots.shot, scale), self.form.in_patches
+        most = shot.image.shape[-1] // 4
+        sides = [2 * min(math.ceil(scale * n) + MARGIN, most) + 1 for n in self.form.reach]
+        truth = in_window(zoomed(shots.kernels.mean(1, keepdim=True), scale), sides)
+        usual = in_window(bent(truth, self.generator) if patches else kernel, sides)
+        given = in_window(varied(usual, truth, patches, self.generator), sides)
+        sharp = shot.curve.encode(resized(shots.sharp, scale).clamp(0, 1))
+        return Examples(shot, given, scale, (sharp - shot.level) / shot.contrast, shots.kernels)
 
 
-def _restarted(kernel: Tensor, sampler: Sampler) -> Tensor:
-    return oval(kernel) if sampler.chance(0.7) else flattened(kernel).flip(-2, -1)
-
-
-def _varied(kernel: Tensor, truth: Tensor, sampler: Sampler) -> Tensor:
-    """Now and then the truth, no blur or a wrong one, since the search also judges such."""
-    choices = list(kernel.split(1))
-    for i, true in enumerate(truth.split(1)):
-        if sampler.chance(0.06):
-            choices[i] = true
-        elif sampler.chance(0.015):
-            choices[i] = torch.ones(1, 1, 1, 1)
-        elif sampler.chance(0.02):
-            choices[i] = normalized(random_kernel(max(true.shape[-1], 5), sampler))[None, None]
-    return in_one_window(choices)
-
-
-def _loss(
-    step: Step, given: Tensor, truth: Tensor, scale: float, target: Tensor
-) -> tuple[Tensor, dict[str, float]]:
-    side = fast_length(max(*given.shape[-2:], round(scale * truth.shape[-1])) + 12)
-    true, fineness = _reduced_transfer(truth, scale, side), laplacian(truth, (side, side), (1, 1))
-    new, old = (transfer(kernel, (side, side)) for kernel in (step.kernel, given))
-    regret, distance = _errors(new, true, fineness)
-    with torch.no_grad():
-        before, idle = (_errors(otf, true, fineness)[0] for otf in (old, torch.ones_like(old)))
-        target = aligned(target, given, zoomed(truth, scale))
-    error = (step.sharp - target)[..., 3:-3, 3:-3]
-    picture = sum(error.diff(dim=axis).square().mean((1, 2, 3)) for axis in (-2, -1))
-    picture = (picture + 0.3 * error.square().mean((1, 2, 3)) + 1e-4).log()
-    judged = F.smooth_l1_loss(step.regret, before, beta=0.2)
-    judged = judged + 0.5 * F.smooth_l1_loss(step.idle_regret, idle, beta=0.2)
-    loss = (0.7 * regret + 0.5 * (distance + 0.01).log() + 0.7 * picture).mean() + 0.8 * judged
-    figures = {"regret": regret.mean(), "distance": distance.mean(), "judged": judged}
-    return loss, {name: value.item() for name, value in figures.items()}
-
-
-def _errors(otf: Tensor, true: Tensor, fineness: Tensor) -> tuple[Tensor, Tensor]:
-    """At the best shift: the regret of a Wiener filter, and the squared distance of the kernels."""
-    side, scene = otf.shape[-2], 1 / (fineness + 0.02)
-    down, across = torch.fft.fftfreq(side)[:, None], torch.fft.rfftfreq(side)
-    shift = peaks((otf * true.conj()).detach() * (-0.25 * fineness).exp())[..., None, None]
-    phase = -2 * math.pi * (shift[:, :1] * down + shift[:, 1:] * across)
-    true = true * torch.polar(torch.ones_like(phase), phase)
-    counts = torch.where((across == 0) | (across == 0.5), 1.0, 2.0)
-
-    def total(values: Tensor) -> Tensor:
-        return (values * counts).sum((1, 2, 3))
-
-    def error(used: Tensor) -> Tensor:
-        wiener = used.conj() / (power(used) + _NOISE / scene)
-        return total(scene * power(1 - wiener * true) + _NOISE * power(wiener) + 0.01)
-
-    coarse = (-0.15 * fineness).exp()
-    distance = total(coarse * power(otf - true)) / total(coarse * power(true))
-    return (error(otf) / error(true)).log(), distance
-
-
-def _reduced_transfer(kernel: Tensor, scale: float, side: int) -> Tensor:
-    """The exact spectrum of a kernel on coarser pixels, on a frame of this side."""
-
-    def waves(frequencies: Tensor, taps: int) -> Tensor:
-        phase = -2 * math.pi * scale * frequencies[:, None] * (torch.arange(taps) - taps // 2)
-        return torch.polar(torch.ones_like(phase), phase)
-
-    down = waves(torch.fft.fftfreq(side), kernel.shape[-2])
-    return down @ kernel.to(down) @ waves(torch.fft.rfftfreq(side), kernel.shape[-1]).T
+def _scored(network: KernelNet, examples: Examples) -> Tensor:
+    step = network(*examples[:3])
+    loss, figures = loss_of(step, examples)
+    gradients = torch.autograd.grad(loss, list(network.parameters()))
+    return torch.cat([part.flatten() for part in (*gradients, figures, step.kernel.detach())])

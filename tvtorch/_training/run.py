@@ -20,7 +20,7 @@ from tvtorch._layers.base import SolverLayer
 from tvtorch._net.layer import DeconvNet
 from tvtorch._processes import joined
 from tvtorch._training.cameras import CameraSynthesis, Capture, Rig
-from tvtorch._training.feeding import Replayed, batches, in_bfloat16, on_device
+from tvtorch._training.feeding import Replayed, batches, in_bfloat16
 from tvtorch._training.optimizer import WEIGHT_DECAY, Optimizer
 from tvtorch._training.synthesis import Pair, Synthesis
 from tvtorch._tv.functions import deconvolve, denoise
@@ -194,7 +194,7 @@ class _Trainer:
 
     def _errors(self, layer: nn.Module, part: Capture) -> Tensor:
         """Each image's mean squared error."""
-        _, sharp, _, measured, options = on_device(part, self.device)
+        _, sharp, _, measured, options = part.to(self.device)
         if isinstance(layer, SolverLayer):
             # A TV layer learns against its own noise estimate, as it will be used.
             options = {"blur": options["blur"]} if self.recipe.synthesis.kernel is None else {}

@@ -26,16 +26,17 @@ from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.long_blur import lengthened, shrunk, size_on_copy
 from tvtorch._photo.shot import Shot
 
-_SHARP = "looks sharp already"
+SHARP = "looks sharp already"
 SHARP_SUBJECT = "looks sharp already wherever it has most of its detail"
 _UNSURE = "has no blur that could be found with confidence"
 _SMALLEST, _SMALLEST_FOR_TURN = 32, 200
-# By how much a turn must score above one kernel, and how far patches understate its gain.
-_LEAST_LEAD, _TURN_GAIN = 0.03, 0.1
+# By how much a turn must score above one kernel.
+_LEAST_LEAD = 0.03
 # The regret of a kernel that is beyond doubt.
 _EXACT = 0.1
-# Above this regret the blur may be too long for the network, and a sweep is looked for.
-DOUBTFUL = 0.55
+# Above this doubt or below this gain, the blur may be too long for the network. A sweep is looked
+# for then.
+DOUBTFUL, _LONG_GAIN = 0.55, 0.45
 # The most that a sharp photograph is thought to gain.
 _SHARP_GAIN = 0.3
 # The variance of a blur that a photograph may have and still count as sharp.
@@ -80,12 +81,12 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
     # Fine print does not leave a single pixel either, but the search finds its blur.
     if found.gain < _SHARP_GAIN and stays_sharp(single.shot):
         kernel = centred(found.kernel, 1, widest)
-        if _is_slight(kernel) or found.regret > _EXACT:
-            return Estimate(kernel, 0, None, _SHARP, found)
+        if _is_slight(kernel) or found.doubt > _EXACT:
+            return Estimate(kernel, 0, None, SHARP, found)
         return concluded(single, widest, turns)
     if (reduction := reduction_needed(shot, found, size)) > 1:
         return _on_copy(shot, reduction, size, turns)
-    if turns and _shows_turn(shot) and found.regret > DOUBTFUL:
+    if turns and _shows_turn(shot) and (found.doubt > DOUBTFUL or found.gain < _LONG_GAIN):
         sweep = plain_sweep(single.shot, found.kernel, widest)
         if sweep is not None:
             middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
@@ -100,7 +101,7 @@ def concluded(single: Single, widest: int, turns: bool) -> Estimate:
     if is_haze(kernel) and has_sharp_subject(shot):
         return Estimate(kernel, 0, None, SHARP_SUBJECT, found)
     # A path can bend to the soft parts of a scene, so a weak kernel needs a second witness.
-    weak = found.gain < _SHARP_GAIN and found.regret > _EXACT and not confirmed
+    weak = found.gain < _SHARP_GAIN and found.doubt > _EXACT and not confirmed
     if turns and weak and has_sharp_detail(shot, widest):
         return Estimate(kernel, 0, None, SHARP_SUBJECT, found)
     confidence, grid = confidence_of(found), None
@@ -109,11 +110,11 @@ def concluded(single: Single, widest: int, turns: bool) -> Estimate:
         if _serves(turn):
             grid = grid_of(turn.path.kernels, shot.image, widest)
             confidence = max(confidence, chance_of_helping(turn.gain))
-        elif found.regret > DOUBTFUL:
+        elif found.doubt > DOUBTFUL:
             # It may suit only the middle of a turn that was not found, so the patches have a say.
             confidence = min(confidence, chance_of_helping((found.gain + turn.gain) / 2))
     if grid is None and _is_slight(kernel):
-        return Estimate(kernel, 0, None, _SHARP, found)
+        return Estimate(kernel, 0, None, SHARP, found)
     confidence = max(confidence, _CONFIRMED * confirmed)
     return Estimate(kernel, confidence, grid, _UNSURE if confidence < SURE else None, found)
 
@@ -130,9 +131,7 @@ def _turn(single: Single, widest: int) -> Turn:
     A strong roll fits no single kernel, and the wrong curve can then win by chance.
     """
     for shot, found, _, _ in filter(None, (single.replaced, single)):
-        turn = search_turn(shot, centred(found.kernel, 1, widest), found.regret, widest)
-        # A strong roll blurs each patch unevenly, so the network doubts even the true path.
-        turn = turn._replace(gain=turn.gain + _TURN_GAIN)
+        turn = search_turn(shot, centred(found.kernel, 1, widest), found.doubt, widest)
         if _serves(turn) and turn.gain > single.found.gain:
             break
     return turn

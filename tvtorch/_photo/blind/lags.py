@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from tvtorch._operators.spectra import around_origin, fast_length, transfer
+from tvtorch._photo.blind.support import support_of
 from tvtorch._tensors import along, like
 
 
 class Lags(NamedTuple):
-    """It is twice as wide as the kernel, so it holds the lag between any two taps."""
+    """It holds the lag between any tap of the window and any of the kernel's support."""
 
     kernel: Tensor
     otf: Tensor
@@ -19,13 +20,14 @@ class Lags(NamedTuple):
 
     @classmethod
     def around(cls, kernel: Tensor, image: tuple[int, ...]) -> "Lags":
-        sides = zip(kernel.shape[-2:], image, strict=True)
-        shape = tuple(min(fast_length(2 * taps), side) for taps, side in sides)
+        sides = zip(kernel.shape[-2:], support_of(kernel), image, strict=True)
+        shape = tuple(min(fast_length(taps + inner), side) for taps, inner, side in sides)
         return cls(kernel, transfer(kernel, shape), shape, image)
 
     def frequencies(self) -> tuple[Tensor, Tensor]:
         """Down and across, in cycles to a pixel."""
-        down, across = torch.fft.fftfreq(self.shape[0]), torch.fft.rfftfreq(self.shape[1])
+        down = torch.fft.fftfreq(self.shape[0], device=self.kernel.device)
+        across = torch.fft.rfftfreq(self.shape[1], device=self.kernel.device)
         return like(down, self.kernel)[:, None], like(across, self.kernel)
 
     def pooled(self, values: Tensor) -> Tensor:

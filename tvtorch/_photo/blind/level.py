@@ -5,6 +5,7 @@ from itertools import cycle, islice
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind.lags import Lags
@@ -17,6 +18,9 @@ from tvtorch._photo.weights import packaged
 
 # The network does not treat mirror images alike, so its steps take them in turn.
 _MIRRORS = ((), (-2, -1), (-2,), (-1,))
+# The network learnt in windows with some room to spare, and of nearly square shape. In a tighter
+# one it trims the kernel.
+_SPARE, _SQUARENESS = 2, 0.8
 
 
 class Level(NamedTuple):
@@ -53,7 +57,10 @@ class Level(NamedTuple):
 
     def _windowed(self, kernels: Tensor) -> Tensor:
         most = min(round(self.scale * self.widest), min(self.shot.image.shape[-2:]) // 2)
-        return centred(kernels, MARGIN, most + 2)
+        kernels = centred(kernels, MARGIN + _SPARE, most + 2)
+        least = int(_SQUARENESS * max(kernels.shape[-2:]))
+        down, across = (max(least - side + 1, 0) // 2 for side in kernels.shape[-2:])
+        return F.pad(kernels, [across, across, down, down], value=1e-12)
 
     def _step(self, kernels: Tensor, axes: tuple[int, ...]) -> Step:
         copies = len(kernels) if len(self.shot.image) == 1 else 1

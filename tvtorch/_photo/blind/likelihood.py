@@ -36,7 +36,7 @@ class Likelihood(NamedTuple):
     curvature: Tensor
 
 
-class _Scene(NamedTuple):
+class Scene(NamedTuple):
     """The posterior's mean under a kernel. Each precision is times the noise's variance."""
 
     x: Tensor
@@ -47,9 +47,9 @@ class _Scene(NamedTuple):
 
 
 @torch.no_grad()
-def likelihood(view: View, lags: Lags) -> Likelihood:
+def likelihood(view: View, scene: Scene, lags: Lags) -> Likelihood:
     shape, otf = view.frame.shape, view.otf
-    x, residual, precision, noise, inside = _scene(view)
+    x, residual, precision, noise, inside = scene
 
     # At the solution, k⋆r is the prior's pull, which is far less sensitive to an early stop than r.
     share = view.fineness * precision[:, :2].mean((1, 2, 3), keepdim=True) / 2 + 1e-5
@@ -70,7 +70,7 @@ def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
 
     The pixels are in no useful order, but it is the same for all kernels of one window.
     """
-    x, residual, precision, noise, _ = _scene(view)
+    x, residual, precision, noise, _ = scene_of(view)
     across, down = gradient(x).split(1, 1)
     squares = torch.cat([across.square(), down.square(), 2 * across * down], 1)
     energy = (view.trust * residual.square() + (precision * squares).sum(1, keepdim=True)) / noise
@@ -91,7 +91,8 @@ def improbability(view: View, lags: Lags) -> tuple[Tensor, Tensor]:
     return (determinant + values[:, :, 3]).flatten(1), values[:, :, 4].flatten(1)
 
 
-def _scene(view: View) -> _Scene:
+@torch.no_grad()
+def scene_of(view: View) -> Scene:
     noise = view.noise.square() + _ALIASING**2
     # It starts from TV's solution, whose residual has allowed for the tone curve.
     x, residual = view.x + view.detail, view.residual - view.explained
@@ -99,7 +100,7 @@ def _scene(view: View) -> _Scene:
         precision = precision_of(x, noise)
         x, residual = _descended(view, precision, x, residual, steps)
     inside = view.blur.adjoint(view.seen).square().square() * view.trust
-    return _Scene(x, residual, precision, noise, inside)
+    return Scene(x, residual, precision, noise, inside)
 
 
 def _descended(

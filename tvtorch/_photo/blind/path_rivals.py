@@ -15,7 +15,7 @@ from tvtorch._photo.blind.support import in_one_window
 # The single steps after which paths are compared.
 TIED_STEPS = 2
 # A path is steady if it ends this near its start. Below this regret, no other start is then tried.
-_STEADY, _CLEAR = 0.05, 0.7
+_STEADY, _CLEAR = 0.05, 0.35
 # Nor is one once two starts have ended this near each other.
 _SAME = 0.02
 # Otherwise the best path is loosened again, up to so often, while its score falls by this much.
@@ -37,7 +37,10 @@ def winner(
         new = refined(path, level, places, TIED_STEPS, 1)
         return new, _apart(start, new.path, places) < _STEADY
 
-    best, steady = rival(first, 0)
+    best = refined(first, level, places, TIED_STEPS, 1)
+    if _apart(first, best.path, places) < _STEADY and regret_of(best.step) < _CLEAR:
+        return best
+    best, steady = rival(best.path, 0)
     for restart in restarts:
         if steady and regret_of(best.step) < _CLEAR:
             return best

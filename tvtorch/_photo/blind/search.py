@@ -1,10 +1,11 @@
 """The search for one grey shot's kernel, from coarse to fine.
 
-While the levels are small, several starts race, and the shot's likelihood picks one. Fresh starts
-are made from that, and race it again. Only the winner goes on to the finest levels.
+The first search starts from no blur. If the network doubts its end, that gives fresh starts.
+They race while the levels are small, and the shot's likelihood picks the one that goes on.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,14 +13,14 @@ from torch import Tensor
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.starts import flattened, main_piece, oval, streak
-from tvtorch._photo.blind.support import covariance, in_one_window, zoomed
+from tvtorch._photo.blind.support import MARGIN, centred, covariance, in_one_window, zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.regions import telling_regions
 from tvtorch._photo.shot import Shot
 
 WIDEST = 121
 # Below this regret the first search is right, and no fresh starts are made.
-_CLEAR = 0.1
+_CLEAR = 0.35
 # Above this regret a straight motion is looked for too. One that is plain to see has this gain.
 _DOUBTFUL, _PLAIN_GAIN = 0.3, 0.5
 # A straight motion is also looked for if the kernel has kept this much in one pixel.
@@ -29,7 +30,9 @@ _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 # About how many pixels a step works on: at the end of a race, and in all regions of a finer level.
 _RACE_PIXELS, _REGION_PIXELS = 70_000, 120_000
 # The steps at each level: above a race, of a race, and below it. Those at the end are averaged.
-_COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 4, (7, 3, 2), 2, 4
+_COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 2, (7, 3, 2), 1, 4
+# Those of the first search, on the levels of a race.
+_FIRST_STEPS = 4, 2, 2
 # The regret that a unit of improbability is worth, and the most that it counts for. The trails of
 # lamps on a black ground are as likely with no blur, and only the network knows better.
 _EVIDENCE, _MOST_EVIDENCE = 15.0, 0.6
@@ -44,29 +47,73 @@ class Found(NamedTuple):
     kernel: Tensor  # (1, 1, h, w)
     regret: float
     gain: float
+    unevenness: float = 0.0
+
+    @property
+    def doubt(self) -> float:
+        """The regret against each place's own kernel. No search for one kernel lowers all of it."""
+        return self.regret + self.unevenness
 
 
 def search(shot: Shot, size: int | None) -> Found:
-    side = min(shot.image.shape[-2:])
-    widest = min(size or WIDEST, side // 2)
-    depth = min(side / _COARSEST_IMAGE, widest / _COARSEST_KERNEL / RATIO)
-    top = max(int(math.log(depth, 1 / RATIO)), 0)
-    excess = math.log(shot.image.numel() / _RACE_PIXELS, RATIO**-2)
-    end = min(max(math.ceil(excess), 0), top)
-    levels = [_whole(shot, RATIO**index, widest) for index in range(top, end - 1, -1)]
-    kernel, level = _winner(levels), levels[-1]
-    for index in reversed(range(end)):
-        kernel, scale = zoomed(kernel, 1 / RATIO), RATIO**index
-        length = max(192, 4 * max(kernel.shape))
-        level = Level(telling_regions(reduced(shot, scale), length, _REGION_PIXELS), scale, widest)
-        kernel = level.advanced(kernel, _FINE_STEPS).kernel
-    found = _settled(level, kernel)
-    doubtful = found.regret > _DOUBTFUL or found.kernel.max() > _UNMOVED
-    line = streak(level.shot.image, widest) if doubtful else None
-    if line is not None:
-        # Small print misleads the network, and shows a straight motion more plainly than any scene.
-        return Found(line, _DOUBTFUL, _PLAIN_GAIN)
-    return found
+    pyramid = _Pyramid.of(shot, size)
+    found = pyramid.finished(pyramid.descended())
+    if found.regret > _CLEAR:
+        found = pyramid.restarted(found)
+    doubtful = found.doubt > _DOUBTFUL or found.kernel.max() > _UNMOVED
+    line = streak(pyramid.level(0, found.kernel).shot.image, pyramid.widest) if doubtful else None
+    # Small print misleads the network, and shows a straight motion more plainly than any scene.
+    return found if line is None else Found(line, _DOUBTFUL, _PLAIN_GAIN)
+
+
+class _Pyramid(NamedTuple):
+    """A shot's levels, from the coarsest. Those of a race are the last that are whole."""
+
+    shot: Shot
+    widest: int
+    whole: list[Level]
+    finer: range
+
+    @classmethod
+    def of(cls, shot: Shot, size: int | None) -> "_Pyramid":
+        side = min(shot.image.shape[-2:])
+        widest = min(size or WIDEST, side // 2)
+        depth = min(side / _COARSEST_IMAGE, widest / _COARSEST_KERNEL / RATIO)
+        top = max(int(math.log(depth, 1 / RATIO)), 0)
+        excess = math.log(shot.image.numel() / _RACE_PIXELS, RATIO**-2)
+        end = min(max(math.ceil(excess), 0), top)
+        whole = [_whole(shot, RATIO**index, widest) for index in range(top, end - 1, -1)]
+        return cls(shot, widest, whole, range(end - 1, -1, -1))
+
+    def descended(self) -> Tensor:
+        """From no blur, through the whole levels."""
+        kernel = self.shot.image.new_ones(1, 1, 1, 1)
+        for level in self.whole[: -len(_RACE_STEPS)]:
+            kernel = zoomed(level.advanced(kernel, _COARSE_STEPS).kernel, 1 / RATIO)
+        return _raced(self.whole[-len(_RACE_STEPS) :], [kernel], _FIRST_STEPS)[0].kernel
+
+    def finished(self, kernel: Tensor) -> Found:
+        """From the last whole level's kernel."""
+        for index in self.finer:
+            kernel = zoomed(kernel, 1 / RATIO)
+            kernel = self.level(index, kernel).advanced(kernel, _FINE_STEPS).kernel
+        return _settled(self.level(0, kernel), kernel)
+
+    def restarted(self, first: Found) -> Found:
+        course, finest = self.whole[-len(_RACE_STEPS) :], self.level(0, first.kernel)
+        small = zoomed(first.kernel, course[0].scale)
+        flat, pixel = flattened(small), small.new_ones(1, 1, 1, 1)
+        # At the coarsest levels, lines of print or of bricks can pass for a blur along them.
+        raced = _raced(course, [pixel, oval(small), flat, flat.flip(-2, -1)], _RACE_STEPS)
+        return _best(finest, [first, self.finished(_best(course[-1], raced).kernel)])
+
+    def level(self, index: int, kernel: Tensor) -> Level:
+        """A finer one has regions that suit the kernel's size."""
+        if not self.finer:
+            return self.whole[-1]
+        length, scale = max(192, 4 * max(centred(kernel, MARGIN, WIDEST).shape)), RATIO**index
+        regions = telling_regions(reduced(self.shot, scale), length, _REGION_PIXELS)
+        return Level(regions, scale, self.widest)
 
 
 def _settled(level: Level, kernel: Tensor) -> Found:
@@ -85,24 +132,9 @@ def _whole(shot: Shot, scale: float, widest: int) -> Level:
     return Level(telling_regions(small, length, _RACE_PIXELS).image_at(0), scale, widest)
 
 
-def _winner(levels: list[Level]) -> Tensor:
-    """The kernel on the last of these levels."""
-    coarse, course = levels[: -len(_RACE_STEPS)], levels[-len(_RACE_STEPS) :]
-    kernel = pixel = course[0].shot.image.new_ones(1, 1, 1, 1)
-    for level in coarse:
-        kernel = zoomed(level.advanced(kernel, _COARSE_STEPS).kernel, 1 / RATIO)
-    # At the coarsest levels, lines of print or of bricks can pass for a blur along them.
-    best = _best(course[-1], _raced(course, [kernel, pixel] if coarse else [pixel]))
-    if best.regret < _CLEAR:
-        return best.kernel
-    small = zoomed(best.kernel, course[0].scale / course[-1].scale)
-    flat = flattened(small)
-    return _best(course[-1], [best, *_raced(course, [oval(small), flat, flat.flip(-2, -1)])]).kernel
-
-
-def _raced(course: list[Level], starts: list[Tensor]) -> list[Found]:
+def _raced(course: list[Level], starts: list[Tensor], counts: Sequence[int]) -> list[Found]:
     kernels = in_one_window(starts)
-    for level, count in zip(course, _RACE_STEPS, strict=False):
+    for level, count in zip(course, counts, strict=False):
         step = level.advanced(kernels, count)
         kernels = zoomed(step.kernel, 1 / RATIO)
     return _each(step)
@@ -110,7 +142,8 @@ def _raced(course: list[Level], starts: list[Tensor]) -> list[Found]:
 
 def _each(step: Step) -> list[Found]:
     gains = step.idle_regret - step.regret
-    return list(map(Found, step.kernel.split(1), step.regret.tolist(), gains.tolist()))
+    regrets, unevenness = (v.clamp_min(0).tolist() for v in (step.regret, step.unevenness))
+    return list(map(Found, step.kernel.split(1), regrets, gains.tolist(), unevenness))
 
 
 def _best(level: Level, rivals: list[Found]) -> Found:

@@ -80,7 +80,7 @@ def under_either_curve(first: Single, size: int | None) -> Single:
 
 def confidence_of(found: Found) -> float:
     """Softness erases detail for good, so its gain is small. A near exact kernel will do."""
-    return chance_of_helping(max(found.gain, 3 * LEAST_GAIN - 2 * found.regret))
+    return chance_of_helping(max(found.gain, 3 * LEAST_GAIN - 2 * found.doubt))
 
 
 def chance_of_helping(gain: float) -> float:
@@ -89,7 +89,7 @@ def chance_of_helping(gain: float) -> float:
 
 def _replaces(other: Found, found: Found) -> bool:
     """A wrong curve inflates a gain, so a sure kernel yields only to clearly less regret too."""
-    closer, lead = found.regret - other.regret, other.gain - found.gain
+    closer, lead = found.doubt - other.doubt, other.gain - found.gain
     if confidence_of(found) >= SURE:
         return min(closer, lead) > _GAIN_ERROR
     return lead > (0 if closer > 0 else _GAIN_ERROR)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from tvtorch._inputs.holes import interpolated
 from tvtorch._operators.field import KernelField
-from tvtorch._operators.filters import dilated
-from tvtorch._photo.blind.estimate import DOUBTFUL, SHARP_SUBJECT, Estimate, concluded
+from tvtorch._operators.filters import box_mean, dilated
+from tvtorch._photo.blind.estimate import DOUBTFUL, SHARP, SHARP_SUBJECT, Estimate, concluded
 from tvtorch._photo.blind.search import WIDEST
 from tvtorch._photo.blind.sharpness import is_path
 from tvtorch._photo.blind.single import searched, under_either_curve
@@ -19,7 +19,7 @@ from tvtorch._photo.unexplained import fine_detail, judged
 from tvtorch._tensors import divide, like
 
 # A kernel below the first regret is right. No blur shows if doing nothing is below the second.
-_CLEAR, _SHARP = 0.2, 0.6
+_CLEAR, _NO_BLUR = 0.2, 0.6
 # A pixel is the subject's if this share of it is kept, or if it is so near such a one.
 _KEPT, _RIM = 0.3, 4
 # The shares of the fine detail with which a subject can mislead, and with which it is the picture.
@@ -28,11 +28,17 @@ _SOME_DETAIL, _MOST_DETAIL = 0.2, 0.75
 _LARGEST = 0.6
 # A peak is cut to this share of the light. Under a flatter kernel, most of a frame would be kept.
 _HIGHEST = 0.2
+# Behind sharp detail on up to this share of the frame, a shake counts if it promises this gain.
+_SMALL, _PLAIN_GAIN = 0.15, 0.5
 
 
 def may_be_misled(estimate: Estimate) -> bool:
     found = estimate.found
-    return found is not None and found.regret > _CLEAR and found.regret + found.gain > _SHARP
+    return found is not None and found.doubt > _CLEAR and found.doubt + found.gain > _NO_BLUR
+
+
+def was_called_sharp(estimate: Estimate) -> bool:
+    return estimate.found is not None and estimate.objection in (SHARP, SHARP_SUBJECT)
 
 
 def is_peaked(kernel: Tensor) -> bool:
@@ -55,10 +61,29 @@ def without_subject(shot: Shot, kept: Tensor, size: int | None, turns: bool) -> 
     if share < _SOME_DETAIL or subject.mean() > _LARGEST:
         return None
     single = searched(_masked(shot, subject > 0), size)
-    if single.found.regret < DOUBTFUL and not is_path(single.found.kernel):
+    if single.found.doubt < DOUBTFUL and not is_path(single.found.kernel):
         return Estimate.none(shot, SHARP_SUBJECT) if share > _MOST_DETAIL else None
     single = under_either_curve(single, size)
-    if single.found.regret > DOUBTFUL or not is_path(single.found.kernel):
+    if single.found.doubt > DOUBTFUL or not is_path(single.found.kernel):
+        return None
+    estimate = concluded(single, size or WIDEST, turns)
+    return None if estimate.objection else estimate
+
+
+def behind_sharp_detail(shot: Shot, size: int | None, turns: bool) -> Estimate | None:
+    """For a grey shot that was called sharp, which a small subject is enough for.
+
+    No kernel shows where that is, so the places with most of the finest detail stand for it.
+    """
+    detail = box_mean(fine_detail(shot), _RIM)
+    ranked = detail.flatten().sort(descending=True).values
+    count = int((ranked.cumsum(0) < _MOST_DETAIL * ranked.sum()).sum())
+    if count > _SMALL * len(ranked):
+        return None
+    subject = dilated(like(detail >= ranked[count], detail), [2 * _RIM] * 2)
+    single = searched(_masked(shot, subject > 0), size)
+    found = single.found
+    if found.gain < _PLAIN_GAIN or found.doubt > DOUBTFUL or not is_path(found.kernel):
         return None
     estimate = concluded(single, size or WIDEST, turns)
     return None if estimate.objection else estimate

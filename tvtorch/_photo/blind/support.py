@@ -39,6 +39,11 @@ def centred(kernel: Tensor, margin: int, most: int) -> Tensor:
     return normalized(kernel + 1e-12)
 
 
+def support_of(kernel: Tensor) -> tuple[int, ...]:
+    """The sides of a step's window without its margin, where there is next to no light."""
+    return tuple(max(side - 2 * MARGIN, min(side, 2 * MARGIN + 1)) for side in kernel.shape[-2:])
+
+
 def zoomed(kernel: Tensor, factor: float) -> Tensor:
     """The same blur on pixels that are this many times as fine."""
     down, across = (zoom_matrix(side, factor, kernel) for side in kernel.shape[-2:])

@@ -1,7 +1,6 @@
 """The search for the camera's path, from coarse to fine, on patches from all over the frame."""
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,6 +12,7 @@ from tvtorch._photo.blind.path import Paths, Places
 from tvtorch._photo.blind.path_rivals import TIED_STEPS, scores, winner
 from tvtorch._photo.blind.path_steps import (
     FIRM_PHASE,
+    Rival,
     loosened,
     refined,
     regret_of,
@@ -33,10 +33,10 @@ _SOUGHT, _COMPARED, _FINAL = 96, 80, 64
 # The sides on the three coarse levels of a second search.
 _SMALL = (48, 56, 64)
 # The steps of each patch on its own: from no blur, from a rough shape, and from a likely one.
-_FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 4, 3
+_FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 3, 3
 # An estimate that is stuck has lost some of its spread, so its oval is made this much larger.
 _ENLARGEMENT = 1.1
-# A single kernel below this regret is clearly right for much of the frame, and is the first start.
+# A single kernel below this doubt leaves a path too little to gain for a second start.
 _CLEAR = 0.25
 # The network favours a path's clean kernels to a real lens's, by up to this regret.
 _FAVOUR = 0.15
@@ -51,7 +51,7 @@ class Turn(NamedTuple):
     lead: float
 
 
-def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
+def search_turn(shot: Shot, kernel: Tensor, doubt: float, widest: int) -> Turn:
     """``kernel`` is the best for the whole frame, which often suits a part of it."""
 
     def patches(index: int, side: int, spread: float = 0) -> tuple[Level, Places]:
@@ -62,21 +62,14 @@ def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
     reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
     top = max(int(math.log(max(reduction, 1), 1 / RATIO)), 3)
 
-    @cache
-    def coarse() -> Paths:
-        level, places = patches(top, _SOUGHT)
-        path = sought(level, places, _ovals(zoomed(kernel, level.scale)), _FROM_ROUGH)
-        level, places = patches(top - 1, _SOUGHT, path.spread)
-        return sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
+    level, places = patches(top, _SOUGHT)
+    path = sought(level, places, _ovals(zoomed(kernel, level.scale)), _FROM_ROUGH)
+    level, places = patches(top - 1, _SOUGHT, path.spread)
+    path = sought(level, places, _ovals(path.kernels(places)), _FROM_ROUGH, path)
+    level, places = patches(top - 2, _SOUGHT, path.spread)
+    finer = patches(top - 3, _COMPARED, path.spread)
 
-    clear = regret < _CLEAR
-    spread = deviation if clear else coarse().spread
-    (level, places), finer = patches(top - 2, _SOUGHT, spread), patches(top - 3, _COMPARED, spread)
-
-    def from_coarse(*_: Paths) -> Paths:
-        return sought(level, places, coarse().kernels(places), _FROM_SHAPE, coarse())
-
-    def from_kernel(*_: Paths) -> Paths:
+    def from_kernel(_: Paths) -> Paths:
         return sought(level, places, zoomed(kernel, level.scale), _FROM_SHAPE)
 
     def from_no_blur(_: Paths) -> Paths:
@@ -89,26 +82,34 @@ def search_turn(shot: Shot, kernel: Tensor, regret: float, widest: int) -> Turn:
 
     def from_ovals(best: Paths) -> Paths:
         ovals = _ovals(best.kernels(places))
-        return sought(level, places, ovals, _FROM_ROUGH + 1, phase=FIRM_PHASE)
+        return sought(level, places, ovals, _FROM_ROUGH + 2, phase=FIRM_PHASE)
 
-    if clear:
-        path, step = winner(from_kernel(), [from_coarse], *finer)
+    path = loosened(path, level, places, 0)
+    if doubt < _CLEAR:
+        path, step = refined(path, *finer, TIED_STEPS, 1)
     else:
-        path, step = winner(from_coarse(), [from_kernel, from_no_blur, from_ovals], *finer)
+        path, step = winner(path, [from_kernel, from_no_blur, from_ovals], *finer)
     for index in reversed(range(top - 3)):
         finer = patches(index, _COMPARED, path.spread)
-        path, step = refined(path, *finer, 1 if index else TIED_STEPS + 1)
-    level, places = finer
-    single = kernel.expand(len(places.centres), -1, -1, -1)
-    judged = level.advanced(single, 1, TIED_STEPS)
-    own, shared = scores(level, [(path.kernels(places), step), (single, judged)])
-    lead = shared - own - min(max(regret_of(judged) - regret_of(step), 0), _FAVOUR)
-    middle = path.kernels(Places(kernel.new_zeros(1, 2)))
-    lead += max(width_penalty(kernel) - width_penalty(middle), 0)
+        path, step = refined(path, *finer, 1 if index else TIED_STEPS)
+    lead = _lead(Rival(path, step), kernel, *finer)
     if lead > 0:
         path = settled(path, *patches(0, _FINAL, path.spread), TIED_STEPS + 1)
     gain = float(shares(step) @ step.idle_regret) - regret_of(step)
     return Turn(path, regret_of(step), gain, lead)
+
+
+def _lead(rival: Rival, kernel: Tensor, level: Level, places: Places) -> float:
+    """Over the single kernel. The likelihood has a say unless the network is sure of the path."""
+    single, (path, step) = kernel.expand(len(places.centres), -1, -1, -1), rival
+    judged = level.advanced(single, 1, TIED_STEPS)
+    closer = regret_of(judged) - regret_of(step)
+    if closer > 2 * _FAVOUR:
+        return closer - _FAVOUR
+    own, shared = scores(level, [(path.kernels(places), step), (single, judged)])
+    middle = path.kernels(Places(kernel.new_zeros(1, 2)))
+    narrower = max(width_penalty(kernel) - width_penalty(middle), 0)
+    return shared - own - min(max(closer, 0), _FAVOUR) + narrower
 
 
 def _ovals(kernels: Tensor) -> Tensor:

@@ -15,15 +15,17 @@ from tvtorch._operators.differences import Differences
 from tvtorch._operators.field import KernelField
 from tvtorch._operators.frame import Frame
 from tvtorch._operators.spectra import laplacian, power, transfer
-from tvtorch._photo.blind.support import log_power
+from tvtorch._photo.blind.support import log_power, support_of
 from tvtorch._photo.linear_light import solve_light
 from tvtorch._photo.shot import Shot
 from tvtorch._tensors import like
 
 DESCRIPTORS = 9
-_ROUNDS = (8, 8)
+_ROUNDS = (5, 5)
 # The error of a kernel that is still wrong counts as this much noise, relative to the contrast.
 _MODEL_ERROR = 0.008
+# The network has seen no coarser scale.
+_COARSEST = 0.1
 
 # From an offset and a target, ``x = (KᵀK + rho DᵀD)⁻¹ (offset + Kᵀ target)`` and ``K x``. The next
 # solve may write over both.
@@ -46,7 +48,7 @@ class View(NamedTuple):
     explained: Tensor  # The detail, blurred.
     seen: Tensor
     trust: Tensor  # 0 where a pixel is unseen, masked or clipped.
-    inputs: Tensor  # For the network: x, the detail, the shot and the trust.
+    y: Tensor
     descriptors: Tensor
 
 
@@ -54,7 +56,7 @@ class View(NamedTuple):
 def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
     noise = shot.noise / shot.contrast
     doubted = shot._replace(noise=shot.contrast * (noise.square() + _MODEL_ERROR**2).sqrt())
-    light = solve_light(doubted, KernelField.uniform(kernel), _ROUNDS)
+    light = solve_light(doubted, KernelField.uniform(kernel), _ROUNDS, taps=support_of(kernel))
     frame, curve, unit = light.frame, shot.curve, shot.contrast
     y, seen = frame.embed(shot.values()), frame.place(torch.ones_like(unit))
     x = curve.encode(light.x.clamp(0, 1.5))
@@ -66,15 +68,13 @@ def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
     solve, rho = solves(kernel, y), 0.002 + 0.3 * noise
     detail, explained = (image.clone() for image in solve(rho)(torch.zeros_like(y), residual))
     x, y = (x - shot.level) / unit, (y - shot.level) / unit
-    inputs = torch.stack([x, 4 * detail, y, counted * (light.trust + 1) / 4], -1)
-    inputs = inputs[:, 0].permute(0, 3, 1, 2)
 
     passed = gain / (gain + rho * fineness)
     values: list[Tensor | float] = [
         (noise / 0.005).log(),
-        math.log(scale) + 0.5,
+        math.log(max(scale, _COARSEST)) + 0.5,
         float(scale == 1),
-        float(curve.linear),
+        (2.4 - curve.power) / 1.4,
         log_power(kernel) / 2 + 1,
         4 * passed.mean((1, 2, 3)) - 2,
         2 * (passed * fineness).mean((1, 2, 3)).sqrt() - 2,
@@ -84,7 +84,7 @@ def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
     descriptors = torch.stack([like(value, y).flatten().expand(len(y)) for value in values], 1)
     trust = counted * (2 * light.trust).clamp_max(1)
     operators = frame, light.blur, solve, otf, gain, fineness
-    return View(*operators, noise, x, residual, detail, explained, seen, trust, inputs, descriptors)
+    return View(*operators, noise, x, residual, detail, explained, seen, trust, y, descriptors)
 
 
 def solves(kernel: Tensor, frame: Tensor) -> Callable[[Tensor], Solve]:
