@@ -29,15 +29,12 @@ def patches(side):
     ("ends", "kept"),
     [
         pytest.param([(DOWN, 0.2)], 0, id="steady and clear"),
-        pytest.param([(RISING, 0.2), (RISING, 0.2)], 1, id="steady once loosened"),
-        pytest.param([(DOWN, 1.0), (DOWN, 1.0), (DOWN, 1.2)], 1, id="doubtful and confirmed"),
-        pytest.param([(DOWN, 1.0), (DOWN, 1.0), (ACROSS, 0.2)], 2, id="steady but wrong"),
+        pytest.param([(DOWN, 1.0), (DOWN, 1.2)], 0, id="steady, doubtful and confirmed"),
+        pytest.param([(DOWN, 1.0), (ACROSS, 0.2)], 1, id="steady but wrong"),
+        pytest.param([(RISING, 0.4), (FALLING, 0.9), (RISING, 0.2)], 2, id="drifted twice alike"),
         pytest.param(
-            [(DOWN, 1.0), (RISING, 0.4), (FALLING, 0.9), (RISING, 0.2)], 3, id="drifted twice alike"
-        ),
-        pytest.param(
-            [(DOWN, 1.0), (RISING, 1.0), (FALLING, 1.2), (DOWN, 1.2), (FALLING, 0.8), (DOWN, 1.0)],
-            4,
+            [(RISING, 1.0), (FALLING, 1.2), (DOWN, 1.2), (FALLING, 0.8), (DOWN, 1.0)],
+            3,
             id="loosened again while that helps",
         ),
     ],

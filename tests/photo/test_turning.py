@@ -44,19 +44,46 @@ def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
     close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
 
 
-@pytest.mark.parametrize(("doubt", "restarted"), [(0.4, True), (0.1, False)])
-def test_a_clear_kernel_spares_the_path_its_other_starts(doubt, restarted, monkeypatch):
+@pytest.mark.parametrize(
+    ("holds", "trusted", "lead", "restarted"),
+    [
+        (True, False, 0.2, False),
+        (False, True, -0.2, False),
+        (False, True, 0.2, True),
+        (False, False, -0.2, True),
+    ],
+    ids=["a sure path", "a better kernel", "a worse kernel", "both in doubt"],
+)
+def test_other_paths_are_tried_only_if_neither_the_first_nor_the_kernel_will_do(
+    holds, trusted, lead, restarted, monkeypatch
+):
     y, asked = turned(astronaut(200)[1], 0.008)[1], []
 
     def winner(path, restarts, *level):
         asked.append(restarts)
         return turn_search.refined(path, *level, 1)
 
-    monkeypatch.setattr(turn_search, "sought", lambda *_: Paths(rand(1, 3 * DEGREE + 2).float()))
     monkeypatch.setattr(turn_search, "winner", winner)
+    monkeypatch.setattr(turn_search, "holds", lambda *_: holds)
+    monkeypatch.setattr(turn_search, "_lead", lambda *_: lead)
     with torch.no_grad():
-        turn_search.search_turn(as_shot(y), shake(9)[None, None].float(), doubt, 121)
+        turn_search.search_turn(as_shot(y), shake(9)[None, None].float(), trusted, 121)
     assert bool(asked) == restarted
+
+
+@pytest.mark.parametrize(("unevenness", "serves"), [(1.2, True), (0.0, False)])
+def test_the_sharp_middle_of_a_roll_does_not_pass_for_a_sharp_photograph(
+    unevenness, serves, monkeypatch
+):
+    found = Found(kernels.gaussian(2.0)[None, None], 0.2, -0.3, unevenness)
+    turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.2, 0.8, 0.5)
+    monkeypatch.setattr(single, "search", lambda *_: found)
+    monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
+    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
+    for witness in ("stays_sharp", "has_sharp_subject", "has_sharp_detail"):
+        monkeypatch.setattr(estimate, witness, lambda *_: True)
+    estimated = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
+    assert (estimated.objection is None) == serves
 
 
 def swept(sharp, bend=0.0):

@@ -18,6 +18,8 @@ from tvtorch._tensors import known_zero, like
 _CHANNELS = (0, -1)
 # An edge is of colour alone if that has so many times the power of the brightness's detail.
 _COLORFUL = 6.0
+# A fainter sign of a subject is not followed up.
+_FAINT = 0.1
 # A gap of up to twice this width is closed.
 _GAP = 16
 
@@ -35,10 +37,10 @@ def _kept_for_color(kept: Tensor, shot: Shot, field: KernelField) -> Tensor:
     # What is known to stay would spoil its neighbours, which would then stay too.
     half = _halved(shot.without(kept))
     signs = kept.maximum(doubled(_edges_of_color(half), kept))
+    signs = signs * (signs > _FAINT)
     if known_zero(signs):
         return signs
-    field = field.halved()
-    red, blue = (_kept_in_channel(half, field, index) for index in _CHANNELS)
+    red, blue = harmed(*_red_and_blue(half, field.halved())).chunk(2)
     return near(signs) * doubled(red.maximum(blue), kept)
 
 
@@ -49,9 +51,15 @@ def _edges_of_color(shot: Shot) -> Tensor:
     return (colors / usual - 1).clamp(0, 1)
 
 
-def _kept_in_channel(shot: Shot, field: KernelField, index: int) -> Tensor:
-    channel = shot.map(lambda value: value[:, [index]])
-    return harmed(channel, field._replace(kernels=field.kernels[:, [index]]))
+def _red_and_blue(shot: Shot, field: KernelField) -> tuple[Shot, KernelField]:
+    """As one batch of grey images, with all the red ones first."""
+
+    def both(value: Tensor) -> Tensor:
+        each = value.expand(len(shot.image), *value.shape[1:])
+        return torch.cat([each[:, [index]] for index in _CHANNELS])
+
+    shared = field.kernels.shape[:2] == (1, 1)
+    return shot.map(both), field if shared else field._replace(kernels=both(field.kernels))
 
 
 def _halved(shot: Shot) -> Shot:

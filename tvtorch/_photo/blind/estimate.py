@@ -9,7 +9,13 @@ from torch import Tensor
 from tvtorch._operators.grid import GridBlur
 from tvtorch._photo.blind.path import Places, grid_of
 from tvtorch._photo.blind.search import WIDEST, Found
-from tvtorch._photo.blind.sharpness import has_sharp_detail, has_sharp_subject, is_haze, stays_sharp
+from tvtorch._photo.blind.sharpness import (
+    has_sharp_detail,
+    has_sharp_subject,
+    is_haze,
+    is_path,
+    stays_sharp,
+)
 from tvtorch._photo.blind.single import (
     LEAST_GAIN,
     SURE,
@@ -34,11 +40,12 @@ _SMALLEST, _SMALLEST_FOR_TURN = 32, 200
 _LEAST_LEAD = 0.03
 # The regret of a kernel that is beyond doubt.
 _EXACT = 0.1
-# Above this doubt or below this gain, the blur may be too long for the network. A sweep is looked
-# for then.
-DOUBTFUL, _LONG_GAIN = 0.55, 0.45
+# Above this doubt or below this gain, the kernel may be quite wrong, or too long for the network.
+DOUBTFUL, _TRUSTED_GAIN = 0.55, 0.45
 # The most that a sharp photograph is thought to gain.
 _SHARP_GAIN = 0.3
+# No soft background promises this gain under a path, and few scenes are this uneven but by a roll.
+_STRONG_GAIN, _ROLLED = 0.8, 0.5
 # The variance of a blur that a photograph may have and still count as sharp.
 _USUAL_SOFTNESS = 0.45
 # The confidence that a confirmed trail of lamps earns, and a sweep.
@@ -79,14 +86,14 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
     single, widest = searched(shot, size), size or WIDEST
     found = single.found
     # Fine print does not leave a single pixel either, but the search finds its blur.
-    if found.gain < _SHARP_GAIN and stays_sharp(single.shot):
+    if found.gain < _SHARP_GAIN and not _may_roll(single, turns) and stays_sharp(single.shot):
         kernel = centred(found.kernel, 1, widest)
         if _is_slight(kernel) or found.doubt > _EXACT:
             return Estimate(kernel, 0, None, SHARP, found)
         return concluded(single, widest, turns)
     if (reduction := reduction_needed(shot, found, size)) > 1:
         return _on_copy(shot, reduction, size, turns)
-    if turns and _shows_turn(shot) and (found.doubt > DOUBTFUL or found.gain < _LONG_GAIN):
+    if turns and _shows_turn(shot) and not _is_trusted(found):
         sweep = plain_sweep(single.shot, found.kernel, widest)
         if sweep is not None:
             middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
@@ -98,11 +105,12 @@ def concluded(single: Single, widest: int, turns: bool) -> Estimate:
     """The single kernel or, if ``turns`` are wanted, the camera's path where that serves better."""
     shot, found, confirmed, _ = single
     kernel, turns = centred(found.kernel, 1, widest), turns and _shows_turn(shot)
-    if is_haze(kernel) and has_sharp_subject(shot):
+    shaken = _may_roll(single, turns) or (found.gain > _STRONG_GAIN and is_path(kernel))
+    if is_haze(kernel) and not shaken and has_sharp_subject(shot):
         return Estimate(kernel, 0, None, SHARP_SUBJECT, found)
     # A path can bend to the soft parts of a scene, so a weak kernel needs a second witness.
     weak = found.gain < _SHARP_GAIN and found.doubt > _EXACT and not confirmed
-    if turns and weak and has_sharp_detail(shot, widest):
+    if turns and weak and not shaken and has_sharp_detail(shot, widest):
         return Estimate(kernel, 0, None, SHARP_SUBJECT, found)
     confidence, grid = confidence_of(found), None
     if turns:
@@ -131,7 +139,7 @@ def _turn(single: Single, widest: int) -> Turn:
     A strong roll fits no single kernel, and the wrong curve can then win by chance.
     """
     for shot, found, _, _ in filter(None, (single.replaced, single)):
-        turn = search_turn(shot, centred(found.kernel, 1, widest), found.doubt, widest)
+        turn = search_turn(shot, centred(found.kernel, 1, widest), _is_trusted(found), widest)
         if _serves(turn) and turn.gain > single.found.gain:
             break
     return turn
@@ -144,6 +152,15 @@ def _serves(turn: Turn) -> bool:
 
 def _shows_turn(shot: Shot) -> bool:
     return min(shot.image.shape[-2:]) >= _SMALLEST_FOR_TURN
+
+
+def _is_trusted(found: Found) -> bool:
+    return found.doubt < DOUBTFUL and found.gain > _TRUSTED_GAIN
+
+
+def _may_roll(single: Single, turns: bool) -> bool:
+    """A roll leaves the place about which it turns sharp, and the mean of its kernels hazy."""
+    return turns and _shows_turn(single.shot) and single.found.unevenness > _ROLLED
 
 
 def _is_slight(kernel: Tensor) -> bool:

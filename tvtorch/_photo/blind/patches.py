@@ -14,7 +14,7 @@ from tvtorch._photo.shot import Shot, stacked
 # A patch's least side in lengths of the blur, and its most as a share of the frame's.
 _LENGTHS, _SHARE = 3.5, 0.55
 # About how many pixels all patches of a level have, and how many patches there are, at the most.
-_PIXELS, _MOST = 140_000, 35
+_PIXELS, _MOST = 110_000, 35
 # Half of so many patches still show a roll.
 _FEWEST_TO_HALVE = 20
 

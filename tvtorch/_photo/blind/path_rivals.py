@@ -26,6 +26,11 @@ _LIKELIHOOD_WEIGHT = 10.0
 _DECISIVE = 0.1
 
 
+def holds(start: Paths, rival: Rival, places: Places) -> bool:
+    """Whether the steps from a start have left it where it was, and the network trusts it."""
+    return _apart(start, rival.path, places) < _STEADY and regret_of(rival.step) < _CLEAR
+
+
 def winner(
     first: Paths, restarts: Sequence[Callable[[Paths], Paths]], level: Level, places: Places
 ) -> Rival:
@@ -37,10 +42,7 @@ def winner(
         new = refined(path, level, places, TIED_STEPS, 1)
         return new, _apart(start, new.path, places) < _STEADY
 
-    best = refined(first, level, places, TIED_STEPS, 1)
-    if _apart(first, best.path, places) < _STEADY and regret_of(best.step) < _CLEAR:
-        return best
-    best, steady = rival(best.path, 0)
+    best, steady = rival(first, 0)
     for restart in restarts:
         if steady and regret_of(best.step) < _CLEAR:
             return best

@@ -25,8 +25,8 @@ _SOFTENING, _FROM_OUTLINE = 1.2, 4
 _LOOSE_PHASE, FIRM_PHASE = 0.15, 0.5
 # The fit's starts that have only the kernels' spreads, and those that fold a known path.
 _FRESH, _FOLDS = 16, 12
-# The network is cautious on a patch, so each single step is lengthened. So many are averaged.
-_LENGTHENING, _FINAL_STEPS = 1.8, 2
+# The network is cautious on a patch, so each single step is lengthened.
+_LENGTHENING = 1.8
 # The weight of the prior on a path, while its shape is sought and while it is refined.
 _STIFF, _SUPPLE = 1e-3, 1e-4
 
@@ -76,11 +76,8 @@ def refined(path: Paths, level: Level, places: Places, count: int, taken: int = 
 
 
 def settled(path: Paths, level: Level, places: Places, taken: int) -> Paths:
-    """The mean of a path and of its last steps, which has less of the network's noise."""
-    paths = [path]
-    for number in range(_FINAL_STEPS):
-        paths.append(refined(paths[-1], level, places, 1, taken + number).path)
-    return Paths(joined(*paths).values.mean(0, keepdim=True))
+    """The mean of a path and of its next step, which has less of the network's noise."""
+    return Paths((path.values + refined(path, level, places, 1, taken).path.values) / 2)
 
 
 def regret_of(step: Step) -> float:

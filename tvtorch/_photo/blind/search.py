@@ -30,9 +30,9 @@ _COARSEST_IMAGE, _COARSEST_KERNEL = 33, 7
 # About how many pixels a step works on: at the end of a race, and in all regions of a finer level.
 _RACE_PIXELS, _REGION_PIXELS = 70_000, 120_000
 # The steps at each level: above a race, of a race, and below it. Those at the end are averaged.
-_COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 2, (7, 3, 2), 1, 4
+_COARSE_STEPS, _RACE_STEPS, _FINE_STEPS, _LAST_STEPS = 2, (7, 3, 2), 1, 2
 # Those of the first search, on the levels of a race.
-_FIRST_STEPS = 4, 2, 2
+_FIRST_STEPS = 3, 2, 1
 # The regret that a unit of improbability is worth, and the most that it counts for. The trails of
 # lamps on a black ground are as likely with no blur, and only the network knows better.
 _EVIDENCE, _MOST_EVIDENCE = 15.0, 0.6

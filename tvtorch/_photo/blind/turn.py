@@ -9,7 +9,7 @@ from tvtorch._photo.blind.evidence import shares
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.patches import halved, patches_of
 from tvtorch._photo.blind.path import Paths, Places
-from tvtorch._photo.blind.path_rivals import TIED_STEPS, scores, winner
+from tvtorch._photo.blind.path_rivals import TIED_STEPS, holds, scores, winner
 from tvtorch._photo.blind.path_steps import (
     FIRM_PHASE,
     Rival,
@@ -33,11 +33,9 @@ _SOUGHT, _COMPARED, _FINAL = 96, 80, 64
 # The sides on the three coarse levels of a second search.
 _SMALL = (48, 56, 64)
 # The steps of each patch on its own: from no blur, from a rough shape, and from a likely one.
-_FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 3, 3
+_FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 2, 3
 # An estimate that is stuck has lost some of its spread, so its oval is made this much larger.
 _ENLARGEMENT = 1.1
-# A single kernel below this doubt leaves a path too little to gain for a second start.
-_CLEAR = 0.25
 # The network favours a path's clean kernels to a real lens's, by up to this regret.
 _FAVOUR = 0.15
 
@@ -50,9 +48,18 @@ class Turn(NamedTuple):
     gain: float
     lead: float
 
+    @classmethod
+    def of(cls, rival: Rival, lead: float) -> "Turn":
+        path, step = rival
+        regret = regret_of(step)
+        return cls(path, regret, float(shares(step) @ step.idle_regret) - regret, lead)
 
-def search_turn(shot: Shot, kernel: Tensor, doubt: float, widest: int) -> Turn:
-    """``kernel`` is the best for the whole frame, which often suits a part of it."""
+
+def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
+    """``kernel`` is the best for the whole frame, which often suits a part of it.
+
+    If it is ``trusted``, and does better than the first path, no other is tried.
+    """
 
     def patches(index: int, side: int, spread: float = 0) -> tuple[Level, Places]:
         # The length of a straight path with that spread.
@@ -84,19 +91,20 @@ def search_turn(shot: Shot, kernel: Tensor, doubt: float, widest: int) -> Turn:
         ovals = _ovals(best.kernels(places))
         return sought(level, places, ovals, _FROM_ROUGH + 2, phase=FIRM_PHASE)
 
-    path = loosened(path, level, places, 0)
-    if doubt < _CLEAR:
-        path, step = refined(path, *finer, TIED_STEPS, 1)
-    else:
-        path, step = winner(path, [from_kernel, from_no_blur, from_ovals], *finer)
+    start = loosened(path, level, places, 0)
+    best = refined(start, *finer, TIED_STEPS, 1)
+    if not holds(start, best, finer[1]):
+        if trusted and (lead := _lead(best, zoomed(kernel, finer[0].scale), *finer)) < 0:
+            return Turn.of(best, lead)
+        best = winner(best.path, [from_kernel, from_no_blur, from_ovals], *finer)
     for index in reversed(range(top - 3)):
-        finer = patches(index, _COMPARED, path.spread)
-        path, step = refined(path, *finer, 1 if index else TIED_STEPS)
-    lead = _lead(Rival(path, step), kernel, *finer)
-    if lead > 0:
-        path = settled(path, *patches(0, _FINAL, path.spread), TIED_STEPS + 1)
-    gain = float(shares(step) @ step.idle_regret) - regret_of(step)
-    return Turn(path, regret_of(step), gain, lead)
+        finer = patches(index, _COMPARED, best.path.spread)
+        best = refined(best.path, *finer, 1 if index else TIED_STEPS)
+    turn = Turn.of(best, _lead(best, kernel, *finer))
+    if turn.lead < 0:
+        return turn
+    final = patches(0, _FINAL, best.path.spread)
+    return turn._replace(path=settled(best.path, *final, TIED_STEPS + 1))
 
 
 def _lead(rival: Rival, kernel: Tensor, level: Level, places: Places) -> float:
@@ -107,7 +115,7 @@ def _lead(rival: Rival, kernel: Tensor, level: Level, places: Places) -> float:
     if closer > 2 * _FAVOUR:
         return closer - _FAVOUR
     own, shared = scores(level, [(path.kernels(places), step), (single, judged)])
-    middle = path.kernels(Places(kernel.new_zeros(1, 2)))
+    middle = path.kernels(Places(kernel.new_zeros(1, 2), level.scale))
     narrower = max(width_penalty(kernel) - width_penalty(middle), 0)
     return shared - own - min(max(closer, 0), _FAVOUR) + narrower
 
