@@ -29,7 +29,7 @@ _PIXEL = 0.12
 # The kernels of a grid are so many pixels apart, or up to so many to a side.
 _PITCH, _MOST_CELLS = 24, 32
 # Taps below this share of a kernel's peak are left out, which makes the blur faster.
-_FAINT = 0.005
+_FAINT = 0.015
 
 
 class Places(NamedTuple):
