@@ -128,6 +128,14 @@ def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("length", "gain", "swept"), [(41, 0.3, True), (41, 0.8, False), (5, 0.3, False)]
+)
+def test_a_kernel_of_little_regret_may_be_a_sweep_only_if_it_is_long_and_weak(length, gain, swept):
+    found = Found(kernels.motion(length)[None, None], 0.3, gain)
+    assert estimate._may_be_swept(found) == swept
+
+
+@pytest.mark.parametrize(
     ("regret", "by_patches", "serves"), [(0.8, -0.2, False), (0.8, 0.2, True), (0.3, -0.2, True)]
 )
 def test_a_doubtful_kernel_serves_only_if_the_patches_expect_a_gain(

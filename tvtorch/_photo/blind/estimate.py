@@ -42,6 +42,7 @@ _LEAST_LEAD = 0.03
 _EXACT = 0.1
 # Above this doubt or below this gain, the kernel may be quite wrong, or too long for the network.
 DOUBTFUL, _TRUSTED_GAIN = 0.55, 0.45
+_LONG = 25
 # The most that a sharp photograph is thought to gain.
 _SHARP_GAIN = 0.3
 # No soft background promises this gain under a path, and few scenes are this uneven but by a roll.
@@ -93,7 +94,7 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
         return concluded(single, widest, turns)
     if (reduction := reduction_needed(shot, found, size)) > 1:
         return _on_copy(shot, reduction, size, turns)
-    if turns and _shows_turn(shot) and not _is_trusted(found):
+    if turns and _shows_turn(shot) and _may_be_swept(found):
         sweep = plain_sweep(single.shot, found.kernel, widest)
         if sweep is not None:
             middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
@@ -156,6 +157,12 @@ def _shows_turn(shot: Shot) -> bool:
 
 def _is_trusted(found: Found) -> bool:
     return found.doubt < DOUBTFUL and found.gain > _TRUSTED_GAIN
+
+
+def _may_be_swept(found: Found) -> bool:
+    """A mild blur promises little too, but it is no sweep."""
+    long = max(centred(found.kernel, 1, WIDEST).shape) > _LONG
+    return found.doubt > DOUBTFUL or (long and not _is_trusted(found))
 
 
 def _may_roll(single: Single, turns: bool) -> bool:
