@@ -42,6 +42,7 @@ _LEAST_LEAD = 0.03
 _EXACT = 0.1
 # Above this doubt or below this gain, the kernel may be quite wrong, or too long for the network.
 DOUBTFUL, _TRUSTED_GAIN = 0.55, 0.45
+# A kernel of more than this side is long.
 _LONG = 25
 # The most that a sharp photograph is thought to gain.
 _SHARP_GAIN = 0.3
