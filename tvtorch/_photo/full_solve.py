@@ -8,8 +8,8 @@ from tvtorch._photo.shot import Shot
 
 # So many rounds will do for a draft under an estimate of up to this side, whose error is greater.
 _BRIEF, _SHORT = 2, 41
-# The iterations in each round of such a draft. A blur that varies converges more slowly.
-_ROUNDS, _IF_VARYING = (15, 15, 35, 35), (20, 20, 30, 30)
+# The iterations in each round of such a draft.
+_ROUNDS = 20, 20, 30, 30
 # By then a lamp is so many times as bright as white. A sky that is blown out stays dimmer.
 _GROWING = 3.2
 
@@ -24,4 +24,4 @@ def full_solve(shot: Shot, field: KernelField, draft: bool) -> Light:
     def enough(rounds: int, light: Tensor) -> bool:
         return rounds == _BRIEF and not (light > _GROWING * shot.curve.decode(shot.ceiling)).any()
 
-    return solve_light(shot, field, _IF_VARYING if field.varies else _ROUNDS, lamp, enough=enough)
+    return solve_light(shot, field, _ROUNDS, lamp, enough=enough)

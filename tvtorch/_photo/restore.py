@@ -16,10 +16,10 @@ from tvtorch._photo.linear_light import ROUNDS
 from tvtorch._photo.long_blur import enlarged
 from tvtorch._photo.merge import merged
 from tvtorch._photo.shot import Shot
-from tvtorch._photo.tiling import usual_tile
 from tvtorch._types import TileSize
 
 METHODS = ("net", "tv")
+_USUAL_TILE = 1024
 
 
 class Restored(NamedTuple):
@@ -44,7 +44,7 @@ def restore(assessment: Assessment, method: str, tile: TileSize | None, progress
     shape, whole = shot.image.shape, assessment.whole
     # An operator of no known kind takes the whole batch for each tile.
     local = field.exact is None
-    tile = tile or (usual_tile(shape, field.taps) if local else None)
+    tile = tile or (max(_USUAL_TILE, 10 * max(field.taps)) if local else None)
     residuals = []
 
     def solve(part: Tile) -> Tensor:

@@ -14,11 +14,11 @@ from tvtorch._photo.judge import CELL, JudgeNet, clues_of
 from tvtorch._photo.pyramid import grey
 from tvtorch._photo.regions import without_blown_areas
 from tvtorch._photo.shot import Shot
-from tvtorch._photo.tiling import usual_tile
 from tvtorch._photo.trial import Trial, tried
 from tvtorch._photo.weights import packaged
 from tvtorch._tensors import divide, known_zero, like
 
+_TILE = 1024
 # The most that one pixel counts for, and how many pixels far the costs are averaged, twice over.
 _MOST_COST, _REACH = 4.0, 7
 # The network's log odds of harm between which a pixel passes from restored to kept, and how many
@@ -89,7 +89,7 @@ def _by_tiles(
         part, own = shot.cut(tile), field.cut(tile)
         return maps(part, own, tried(part, own))
 
-    return blended(tiles(shape, field.taps, usual_tile(shape, field.taps), 3, group=True), of)
+    return blended(tiles(shape, field.taps, max(_TILE, 10 * max(field.taps)), 3, group=True), of)
 
 
 def _verdict(shot: Shot, field: KernelField, trial: Trial) -> Tensor:
