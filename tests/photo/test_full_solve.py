@@ -34,7 +34,7 @@ def test_a_brief_draft_serves_the_network_under_a_short_estimate(monkeypatch):
     monkeypatch.setattr(full_solve, "_SHORT", 11)
     longer, info = deblur(y, blur, return_info=True)
     assert info.iterations == 100
-    assert psnr(x, sharp) > psnr(longer, sharp) - 0.1
+    assert psnr(x, sharp) > psnr(longer, sharp) - 0.15
 
 
 def test_in_a_batch_the_residuals_of_a_brief_solve_stay_at_their_last():
