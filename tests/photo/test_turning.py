@@ -44,18 +44,27 @@ def test_a_turn_is_found_and_gives_the_same_picture_when_passed_back():
     close(deblur(y, info.blur, encoding="linear", method="tv"), x, 1e-6)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_turn_serves_although_one_kernel_suits_most_of_the_detail(seed):
+    torch.manual_seed(seed)
+    y = turned(astronaut(400)[1, :288], 0.012)[1]
+    with torch.no_grad():
+        assert estimate.estimated(as_shot(y), None, turns=True).grid is not None
+
+
 @pytest.mark.parametrize(
-    ("holds", "trusted", "lead", "restarted"),
+    ("holds", "trusted", "closer", "lead", "restarted"),
     [
-        (True, False, 0.2, False),
-        (False, True, -0.2, False),
-        (False, True, 0.2, True),
-        (False, False, -0.2, True),
+        (True, False, 0.0, 0.2, False),
+        (False, True, 0.0, -0.2, False),
+        (False, True, 0.25, -0.2, True),
+        (False, True, 0.0, 0.2, True),
+        (False, False, 0.0, -0.2, True),
     ],
-    ids=["a sure path", "a better kernel", "a worse kernel", "both in doubt"],
+    ids=["a sure path", "a better kernel", "a disputed kernel", "a worse kernel", "both in doubt"],
 )
 def test_other_paths_are_tried_only_if_neither_the_first_nor_the_kernel_will_do(
-    holds, trusted, lead, restarted, monkeypatch
+    holds, trusted, closer, lead, restarted, monkeypatch
 ):
     y, asked = turned(astronaut(200)[1], 0.008)[1], []
 
@@ -65,7 +74,7 @@ def test_other_paths_are_tried_only_if_neither_the_first_nor_the_kernel_will_do(
 
     monkeypatch.setattr(turn_search, "winner", winner)
     monkeypatch.setattr(turn_search, "holds", lambda *_: holds)
-    monkeypatch.setattr(turn_search, "_lead", lambda *_: lead)
+    monkeypatch.setattr(turn_search, "_against", lambda *_: (closer, lead))
     with torch.no_grad():
         turn_search.search_turn(as_shot(y), shake(9)[None, None].float(), trusted, 121)
     assert bool(asked) == restarted

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from tvtorch._photo.blind.level import Level
@@ -10,7 +9,7 @@ from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.patches import halved
 from tvtorch._photo.blind.path import Paths, Places
 from tvtorch._photo.blind.path_steps import Rival, loosened, refined, regret_of
-from tvtorch._photo.blind.support import in_one_window
+from tvtorch._photo.blind.support import unlikeness
 
 # The single steps after which paths are compared.
 TIED_STEPS = 2
@@ -28,7 +27,7 @@ _DECISIVE = 0.1
 
 def holds(start: Paths, rival: Rival, places: Places) -> bool:
     """Whether the steps from a start have left it where it was, and the network trusts it."""
-    return _apart(start, rival.path, places) < _STEADY and regret_of(rival.step) < _CLEAR
+    return _is_sure(rival, _apart(start, rival.path, places) < _STEADY)
 
 
 def winner(
@@ -44,7 +43,7 @@ def winner(
 
     best, steady = rival(first, 0)
     for restart in restarts:
-        if steady and regret_of(best.step) < _CLEAR:
+        if _is_sure(best, steady):
             return best
         new, new_is_steady = rival(restart(best.path), 0)
         agreed = _apart(new.path, best.path, places) < _SAME
@@ -70,6 +69,10 @@ def scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:
     return [regret_of(step) + _LIKELIHOOD_WEIGHT * value for (_, step), value in pairs]
 
 
+def _is_sure(rival: Rival, steady: bool) -> bool:
+    return steady and regret_of(rival.step) < _CLEAR
+
+
 def _lead(new: Rival, old: Rival, level: Level, places: Places) -> float:
     lead = regret_of(old.step) - regret_of(new.step)
     if abs(lead) > _DECISIVE:
@@ -79,6 +82,4 @@ def _lead(new: Rival, old: Rival, level: Level, places: Places) -> float:
 
 
 def _apart(first: Paths, second: Paths, places: Places) -> float:
-    """1 less the mean cosine between their kernels."""
-    own, other = in_one_window([first.kernels(places), second.kernels(places)]).flatten(1).chunk(2)
-    return 1 - float(F.cosine_similarity(own, other).mean())
+    return unlikeness(first.kernels(places), second.kernels(places))

@@ -67,6 +67,12 @@ def likeness(first: Tensor, second: Tensor) -> float:
     return float(F.interpolate(scores, 8 * _SLACK + 1, mode="bicubic", align_corners=True).max())
 
 
+def unlikeness(first: Tensor, second: Tensor) -> float:
+    """1 less the mean cosine between kernels as they lie. One may stand for a whole batch."""
+    own, other = in_one_window([first, second]).flatten(1).split([len(first), len(second)])
+    return 1 - float(F.cosine_similarity(own, other).mean())
+
+
 def in_one_window(kernels: list[Tensor]) -> Tensor:
     height, width = (max(k.shape[axis] for k in kernels) for axis in (-2, -1))
     pads = ([(width - k.shape[-1]) // 2] * 2 + [(height - k.shape[-2]) // 2] * 2 for k in kernels)

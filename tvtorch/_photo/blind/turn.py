@@ -21,7 +21,7 @@ from tvtorch._photo.blind.path_steps import (
 )
 from tvtorch._photo.blind.search import width_penalty
 from tvtorch._photo.blind.starts import oval
-from tvtorch._photo.blind.support import covariance, zoomed
+from tvtorch._photo.blind.support import covariance, unlikeness, zoomed
 from tvtorch._photo.pyramid import RATIO
 from tvtorch._photo.shot import Shot
 
@@ -38,6 +38,8 @@ _FROM_PIXEL, _FROM_ROUGH, _FROM_SHAPE = 7, 2, 3
 _ENLARGEMENT = 1.1
 # The network favours a path's clean kernels to a real lens's, by up to this regret.
 _FAVOUR = 0.15
+# A path's errors make its kernels differ by about so much. Each unit beyond counts as this lead.
+_SPURIOUS, _VARIETY = 0.04, 2.0
 
 
 class Turn(NamedTuple):
@@ -58,7 +60,7 @@ class Turn(NamedTuple):
 def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
     """``kernel`` is the best for the whole frame, which often suits a part of it.
 
-    If it is ``trusted``, and does better than the first path, no other is tried.
+    If it is ``trusted``, and beats the first path beyond dispute, no other is tried.
     """
 
     def patches(index: int, side: int, spread: float = 0) -> tuple[Level, Places]:
@@ -94,30 +96,38 @@ def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
     start = loosened(path, level, places, 0)
     best = refined(start, *finer, TIED_STEPS, 1)
     if not holds(start, best, finer[1]):
-        if trusted and (lead := _lead(best, zoomed(kernel, finer[0].scale), *finer)) < 0:
-            return Turn.of(best, lead)
+        if trusted:
+            closer, lead = _against(zoomed(kernel, finer[0].scale), best, *finer)
+            if lead < 0 and closer < _FAVOUR:
+                return Turn.of(best, lead)
         best = winner(best.path, [from_kernel, from_no_blur, from_ovals], *finer)
     for index in reversed(range(top - 3)):
         finer = patches(index, _COMPARED, best.path.spread)
         best = refined(best.path, *finer, 1 if index else TIED_STEPS)
-    turn = Turn.of(best, _lead(best, kernel, *finer))
+    turn = Turn.of(best, _against(kernel, best, *finer)[1])
     if turn.lead < 0:
         return turn
     final = patches(0, _FINAL, best.path.spread)
     return turn._replace(path=settled(best.path, *final, TIED_STEPS + 1))
 
 
-def _lead(rival: Rival, kernel: Tensor, level: Level, places: Places) -> float:
-    """Over the single kernel. The likelihood has a say unless the network is sure of the path."""
+def _against(kernel: Tensor, rival: Rival, level: Level, places: Places) -> tuple[float, float]:
+    """How much less regret a path has than the single kernel, and its lead.
+
+    The likelihood has a say unless the network is sure of the path. Both rest on the patches with
+    most detail, which one kernel can suit, so a path also gains by how much its kernels differ.
+    """
     single, (path, step) = kernel.expand(len(places.centres), -1, -1, -1), rival
     judged = level.advanced(single, 1, TIED_STEPS)
     closer = regret_of(judged) - regret_of(step)
     if closer > 2 * _FAVOUR:
-        return closer - _FAVOUR
-    own, shared = scores(level, [(path.kernels(places), step), (single, judged)])
+        return closer, closer - _FAVOUR
+    kernels = path.kernels(places)
+    own, shared = scores(level, [(kernels, step), (single, judged)])
     middle = path.kernels(Places(kernel.new_zeros(1, 2), level.scale))
     narrower = max(width_penalty(kernel) - width_penalty(middle), 0)
-    return shared - own - min(max(closer, 0), _FAVOUR) + narrower
+    varied = _VARIETY * max(unlikeness(kernels, kernels.mean(0, keepdim=True)) - _SPURIOUS, 0)
+    return closer, shared - own - min(max(closer, 0), _FAVOUR) + narrower + varied
 
 
 def _ovals(kernels: Tensor) -> Tensor:
