@@ -17,7 +17,7 @@ _GROWING = 3.2
 def full_solve(shot: Shot, field: KernelField, draft: bool) -> Light:
     """It is a ``draft`` if a network goes on from it. Lamps need every round to grow."""
     # The flatter the curve, the more of an ordinary scene lies above half of white.
-    lamp = LAMP + (1 - LAMP) * (2.4 - shot.curve.power) / 1.4
+    lamp = LAMP + (1 - LAMP) * shot.curve.flatness
     if not (draft and shot.blind and max(field.taps) <= _SHORT):
         return solve_light(shot, field, lamp=lamp)
 

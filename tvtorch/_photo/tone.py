@@ -19,6 +19,11 @@ class Curve(NamedTuple):
     def linear(self) -> bool:
         return isinstance(self.power, float) and self.power == 1
 
+    @property
+    def flatness(self) -> Tensor | float:
+        """From 0 for sRGB to 1 for linear light."""
+        return (2.4 - self.power) / 1.4
+
     def decode(self, value: Tensor) -> Tensor:
         if self.linear:
             return value

@@ -1,5 +1,7 @@
 """Random kernels, and the ways in which a true kernel differs from a measured one."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -43,8 +45,16 @@ def random_tremor(side: int, sampler: Sampler) -> Tensor:
     path = path - (path.amax(0) + path.amin(0)) / 2
     path = path * sampler.uniform(0.75, 1) * (side // 2) / path.abs().max()
     dwell = random_dwell(len(path), sampler)
-    rows, columns = (1 - (path.T[..., None] - torch.arange(side) + side // 2).abs()).clamp_min(0)
-    return (dwell * rows).T @ columns / dwell.sum()
+    return trail(path, dwell, (side, side)) / dwell.sum()
+
+
+def trail(shifts: Tensor, dwell: Tensor, sides: Sequence[int]) -> Tensor:
+    """What a point leaves that takes these ``(..., count, 2)`` shifts from a window's middle."""
+    rows, columns = (
+        (1 - (along[..., None] - (torch.arange(side) - side // 2)).abs()).clamp_min(0)
+        for along, side in zip(shifts.unbind(-1), sides, strict=True)
+    )
+    return (dwell * rows).mT @ columns
 
 
 def soft_tremor(side: int, sampler: Sampler) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from copy import deepcopy
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -35,9 +35,9 @@ class Examples(NamedTuple):
 
     def to(self, device: torch.device) -> "Examples":
         """A copy, which a graph may write over."""
-        shot, given, scale, sharp, kernels = deepcopy(self)
-        moved = shot.map(lambda value: value.to(device))
-        return Examples(moved, given.to(device), scale, sharp.to(device), kernels.to(device))
+        shot, given, scale, sharp, kernels = self
+        copied = partial(Tensor.to, device=device, copy=True)
+        return Examples(shot.map(copied), copied(given), scale, copied(sharp), copied(kernels))
 
 
 def loss_of(step: Step, examples: Examples) -> tuple[Tensor, Tensor]:

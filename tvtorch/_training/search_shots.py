@@ -21,6 +21,7 @@ from tvtorch._training.blurs import (
     random_dwell,
     random_kernel,
     through_lens,
+    trail,
     tremor_path,
 )
 from tvtorch._training.exposures import at_night, bent_blur, sensed
@@ -133,13 +134,10 @@ def _shakes(places: Tensor, roll: float, form: Format, sampler: Sampler) -> Tens
     shifts = poses[:, :2] + roll * poses[:, 2:] * (places.flip(1) * torch.tensor([1, -1]))[:, None]
     room = (torch.tensor(form.reach) - 1) / shifts.abs().amax((0, 1))
     shifts = shifts * room.min() * sampler.uniform(0.55, 1)
-    rows, columns = (
-        (1 - (along[..., None] - torch.arange(-reach, reach + 1)).abs()).clamp_min(0)
-        for along, reach in zip(shifts.unbind(2), form.reach, strict=True)
-    )
+    trails = trail(shifts, dwell, [2 * reach + 1 for reach in form.reach])
     # A sensor spreads even a point.
     spot = kernels.gaussian(sampler.uniform(0.2, 0.55), 3)
-    return normalized(periodic_blur((dwell * rows).mT @ columns, spot).clamp_min(0))
+    return normalized(periodic_blur(trails, spot).clamp_min(0))
 
 
 def _other(form: Format, sampler: Sampler) -> Tensor:

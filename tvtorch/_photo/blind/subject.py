@@ -12,7 +12,7 @@ from tvtorch._operators.filters import box_mean, dilated
 from tvtorch._photo.blind.estimate import DOUBTFUL, SHARP, SHARP_SUBJECT, Estimate, concluded
 from tvtorch._photo.blind.search import WIDEST
 from tvtorch._photo.blind.sharpness import is_path
-from tvtorch._photo.blind.single import searched, under_either_curve
+from tvtorch._photo.blind.single import Single, searched, under_either_curve
 from tvtorch._photo.blind.support import normalized
 from tvtorch._photo.shot import Shot
 from tvtorch._photo.unexplained import fine_detail, judged
@@ -63,11 +63,7 @@ def without_subject(shot: Shot, kept: Tensor, size: int | None, turns: bool) -> 
     single = searched(_masked(shot, subject > 0), size)
     if single.found.doubt < DOUBTFUL and not is_path(single.found.kernel):
         return Estimate.none(shot, SHARP_SUBJECT) if share > _MOST_DETAIL else None
-    single = under_either_curve(single, size)
-    if single.found.doubt > DOUBTFUL or not is_path(single.found.kernel):
-        return None
-    estimate = concluded(single, size or WIDEST, turns)
-    return None if estimate.objection else estimate
+    return _if_shake(under_either_curve(single, size), size, turns)
 
 
 def behind_sharp_detail(shot: Shot, size: int | None, turns: bool) -> Estimate | None:
@@ -82,8 +78,11 @@ def behind_sharp_detail(shot: Shot, size: int | None, turns: bool) -> Estimate |
         return None
     subject = dilated(like(detail >= ranked[count], detail), [2 * _RIM] * 2)
     single = searched(_masked(shot, subject > 0), size)
-    found = single.found
-    if found.gain < _PLAIN_GAIN or found.doubt > DOUBTFUL or not is_path(found.kernel):
+    return None if single.found.gain < _PLAIN_GAIN else _if_shake(single, size, turns)
+
+
+def _if_shake(single: Single, size: int | None, turns: bool) -> Estimate | None:
+    if single.found.doubt > DOUBTFUL or not is_path(single.found.kernel):
         return None
     estimate = concluded(single, size or WIDEST, turns)
     return None if estimate.objection else estimate

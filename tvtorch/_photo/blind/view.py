@@ -74,7 +74,7 @@ def viewed(shot: Shot, kernel: Tensor, scale: float) -> View:
         (noise / 0.005).log(),
         math.log(max(scale, _COARSEST)) + 0.5,
         float(scale == 1),
-        (2.4 - curve.power) / 1.4,
+        curve.flatness,
         log_power(kernel) / 2 + 1,
         4 * passed.mean((1, 2, 3)) - 2,
         2 * (passed * fineness).mean((1, 2, 3)).sqrt() - 2,
