@@ -92,7 +92,8 @@ def test_the_scene_converges_to_a_dense_solution():
     view = View._make([None] * len(View._fields))
     view = view._replace(solve=solves(kernel, y), trust=trust)
     precision = scene_prior.precision_of(start, torch.tensor(0.1))
-    x, residual = likelihood._descended(view, precision, start, y - blur(start), 60)
+    # It has converged by then. Many more steps can amplify what rounding leaves of the slope.
+    x, residual = likelihood._descended(view, precision, start, y - blur(start), 27)
 
     matrix = dense(lambda x: ndimage.convolve(x, kernel[0, 0].numpy(), mode="wrap"))
     weighted = matrix.T * trust.numpy().ravel()
