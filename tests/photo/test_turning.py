@@ -20,7 +20,7 @@ from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.path_starts import folded
 from tvtorch._photo.blind.search import Found
 from tvtorch._photo.blind.support import in_one_window
-from tvtorch._photo.blind.sweep import plain_sweep, strongest_sweep
+from tvtorch._photo.blind.sweep import Sweep, plain_sweep, strongest_sweep
 from tvtorch._photo.blind.turn import Turn
 
 TIMES = torch.linspace(-1, 1, 40)[:, None]
@@ -134,6 +134,19 @@ def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
     x, info = deblur(y, encoding="linear", method="tv", return_info=True)
     assert info.grids[0] is info.blur
     assert psnr(x, 0.9 * sharp) > psnr(y, 0.9 * sharp) + 3
+
+
+@pytest.mark.parametrize(
+    ("length", "gain", "stands"), [(9, 0.7, False), (9, 0.25, True), (30, 0.7, True)]
+)
+def test_a_sweep_yields_only_if_it_is_short_and_the_path_is_sure(length, gain, stands, monkeypatch):
+    sweep = Sweep(length * torch.eye(6, 2) * torch.tensor([1, 0]), 0.2)
+    turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.3, gain, 0.3)
+    monkeypatch.setattr(single, "search", lambda *_: Found(shake(9)[None, None], 0.7, 0.35))
+    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: sweep)
+    monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
+    found = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
+    assert torch.equal(found.grid[0, 0], found.grid[-1, -1]) == stands
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ from tvtorch._photo.blind.single import (
     under_either_curve,
 )
 from tvtorch._photo.blind.support import centred, covariance
-from tvtorch._photo.blind.sweep import plain_sweep
+from tvtorch._photo.blind.sweep import Sweep, plain_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.long_blur import lengthened, shrunk, size_on_copy
 from tvtorch._photo.shot import Shot
@@ -52,6 +52,8 @@ _STRONG_GAIN, _ROLLED = 0.8, 0.5
 _USUAL_SOFTNESS = 0.45
 # The confidence that a confirmed trail of lamps earns, and a sweep.
 _CONFIRMED = 0.6
+# Below this length a sweep is compared with a path, which replaces it above this confidence.
+_SHORT_SWEEP, _SURE_PATH = 15, 0.85
 
 
 class Estimate(NamedTuple):
@@ -98,8 +100,7 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if turns and _shows_turn(shot) and _may_be_swept(found):
         sweep = plain_sweep(single.shot, found.kernel, widest)
         if sweep is not None:
-            middle = centred(sweep.kernels(Places(shot.image.new_zeros(1, 2))), 1, widest)
-            return Estimate(middle, _CONFIRMED, grid_of(sweep.kernels, shot.image, widest))
+            return _swept(sweep, single, widest)
     return concluded(under_either_curve(single, size), widest, turns)
 
 
@@ -127,6 +128,17 @@ def concluded(single: Single, widest: int, turns: bool) -> Estimate:
         return Estimate(kernel, 0, None, SHARP, found)
     confidence = max(confidence, _CONFIRMED * confirmed)
     return Estimate(kernel, confidence, grid, _UNSURE if confidence < SURE else None, found)
+
+
+def _swept(sweep: Sweep, single: Single, widest: int) -> Estimate:
+    """A short one yields to a sure path, which has the bends and pauses that a line lacks."""
+    if sweep.length < _SHORT_SWEEP:
+        other = concluded(single, widest, turns=True)
+        if other.grid is not None and other.confidence > _SURE_PATH:
+            return other
+    image = single.shot.image
+    middle = centred(sweep.kernels(Places(image.new_zeros(1, 2))), 1, widest)
+    return Estimate(middle, _CONFIRMED, grid_of(sweep.kernels, image, widest))
 
 
 def _on_copy(shot: Shot, reduction: int, size: int | None, turns: bool) -> Estimate:

@@ -51,6 +51,11 @@ class Sweep(NamedTuple):
     coefficients: Tensor  # (6, 2), for `_powers`.
     echo: float
 
+    @property
+    def length(self) -> float:
+        """That of the middle line, or what the roll gives a usual one if that is more."""
+        return float(max(self.coefficients[0].norm(), self.coefficients[1:3].norm() / 2))
+
     def lines(self, centres: Tensor) -> Tensor:
         return _powers(centres) @ self.coefficients
 
@@ -104,8 +109,8 @@ def plain_sweep(shot: Shot, kernel: Tensor, widest: int) -> Sweep | None:
     if sweep.echo < _PLAIN_ECHO or sweep.coefficients[0].abs().max() > widest:
         return None
     # The ends of a curved path echo too, but a straight line then explains the shot badly.
-    length = float(max(sweep.coefficients[0].norm(), sweep.coefficients[1:3].norm() / 2))
-    level, places = patches_of(shot, min(_COMPARED_LENGTH / length, 1), widest, 80, length)
+    scale = min(_COMPARED_LENGTH / sweep.length, 1)
+    level, places = patches_of(shot, scale, widest, 80, sweep.length)
     others = zoomed(kernel, level.scale), kernel.new_ones(1, 1, 1, 1)
     rivals = [sweep.kernels(places), *(k.expand(len(places.centres), -1, -1, -1) for k in others)]
     own, single, none = level.improbabilities(rivals).sum(1).tolist()
