@@ -19,8 +19,8 @@ from tvtorch._photo.blind.network import Step
 from tvtorch._photo.blind.path import DEGREE, Paths, Places
 from tvtorch._photo.blind.path_starts import folded
 from tvtorch._photo.blind.search import Found
-from tvtorch._photo.blind.support import in_one_window
-from tvtorch._photo.blind.sweep import Sweep, plain_sweep, strongest_sweep
+from tvtorch._photo.blind.support import covariances, in_one_window
+from tvtorch._photo.blind.sweep import Sweep, is_plain, strongest_sweep
 from tvtorch._photo.blind.turn import Turn
 
 TIMES = torch.linspace(-1, 1, 40)[:, None]
@@ -88,7 +88,7 @@ def test_the_sharp_middle_of_a_roll_does_not_pass_for_a_sharp_photograph(
     turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.2, 0.8, 0.5)
     monkeypatch.setattr(single, "search", lambda *_: found)
     monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
-    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
+    monkeypatch.setattr(estimate, "is_plain", lambda *_: False)
     for witness in ("stays_sharp", "has_sharp_subject", "has_sharp_detail"):
         monkeypatch.setattr(estimate, witness, lambda *_: True)
     estimated = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
@@ -123,7 +123,8 @@ def test_neither_a_sharp_scene_nor_stripes_nor_a_curved_path_is_a_sweep():
     sharp = astronaut(320)[1]
     stripes = 0.5 * sharp + 0.4 * (torch.arange(320) % 48 < 24)
     for y in (sharp, stripes, swept(sharp, 0.04)[1]):
-        assert plain_sweep(as_shot(y), torch.ones(1, 1, 1, 1), 121) is None
+        shot = as_shot(y)
+        assert not is_plain(strongest_sweep(shot, 121), shot, torch.ones(1, 1, 1, 1), 121)
 
 
 def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
@@ -136,6 +137,23 @@ def test_a_sweep_is_restored_where_the_kernel_is_in_doubt(monkeypatch):
     assert psnr(x, 0.9 * sharp) > psnr(y, 0.9 * sharp) + 3
 
 
+def test_a_sweeps_path_spreads_as_its_lines_do():
+    shot = as_shot(swept(astronaut(320)[1])[1])
+    sweep, places = strongest_sweep(shot, 121), Places(torch.tensor([[-0.4, 0.4], [0.4, -0.4]]))
+    own, lines = (covariances(one.kernels(places)) for one in (sweep.path(), sweep))
+    close(own, lines, 2, 0.1)
+
+
+def test_a_bent_roll_is_found_from_the_echo_of_its_ends(monkeypatch):
+    monkeypatch.setattr(estimate, "DOUBTFUL", 0)
+    monkeypatch.setattr(estimate, "is_plain", lambda *_: False)
+    sharp, bend = 0.9 * astronaut(320)[1], torch.tensor([0.008, -0.008, 0])
+    path = TIMES * torch.tensor([0.015, 0.025, 0.05]) + (TIMES**2 - 1 / 3) * bend
+    y = GridBlur.shake(path, sharp.shape, 400)(sharp) + 0.003 * torch.randn(sharp.shape)
+    x = deblur(y.clamp(0, 1), encoding="linear", method="tv")
+    assert aligned_psnr(x, sharp) > psnr(y, sharp) + 3
+
+
 @pytest.mark.parametrize(
     ("length", "gain", "stands"), [(9, 0.7, False), (9, 0.25, True), (30, 0.7, True)]
 )
@@ -143,7 +161,8 @@ def test_a_sweep_yields_only_if_it_is_short_and_the_path_is_sure(length, gain, s
     sweep = Sweep(length * torch.eye(6, 2) * torch.tensor([1, 0]), 0.2)
     turn = Turn(Paths(rand(1, 3 * DEGREE + 2).float()), 0.3, gain, 0.3)
     monkeypatch.setattr(single, "search", lambda *_: Found(shake(9)[None, None], 0.7, 0.35))
-    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: sweep)
+    monkeypatch.setattr(estimate, "strongest_sweep", lambda *_: sweep)
+    monkeypatch.setattr(estimate, "is_plain", lambda *_: True)
     monkeypatch.setattr(estimate, "search_turn", lambda *_: turn)
     found = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
     assert torch.equal(found.grid[0, 0], found.grid[-1, -1]) == stands
@@ -164,7 +183,7 @@ def test_a_doubtful_kernel_serves_only_if_the_patches_expect_a_gain(
     regret, by_patches, serves, monkeypatch
 ):
     monkeypatch.setattr(single, "search", lambda *_: Found(shake(9)[None, None], regret, 0.3))
-    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
+    monkeypatch.setattr(estimate, "is_plain", lambda *_: False)
     monkeypatch.setattr(estimate, "search_turn", lambda *_: Turn(None, 1.2, by_patches, 0))
     found = estimate.estimated(as_shot(astronaut(200)[1]), None, turns=True)
     assert (found.objection is None) == serves
@@ -205,7 +224,7 @@ def test_a_turn_is_sought_in_the_values_only_if_none_serves_in_the_light(
 
     monkeypatch.setattr(single, "search", search)
     monkeypatch.setattr(estimate, "search_turn", search_turn)
-    monkeypatch.setattr(estimate, "plain_sweep", lambda *_: None)
+    monkeypatch.setattr(estimate, "is_plain", lambda *_: False)
     shot = accept(turned(astronaut(200)[1], 0.012)[1], "srgb", None, None, None).shot
     found = estimate.estimated(shot, None, turns=True)
     assert asked == linear

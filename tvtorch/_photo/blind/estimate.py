@@ -27,7 +27,7 @@ from tvtorch._photo.blind.single import (
     under_either_curve,
 )
 from tvtorch._photo.blind.support import centred, covariance
-from tvtorch._photo.blind.sweep import Sweep, plain_sweep
+from tvtorch._photo.blind.sweep import Sweep, is_plain, strongest_sweep
 from tvtorch._photo.blind.turn import Turn, search_turn
 from tvtorch._photo.long_blur import lengthened, shrunk, size_on_copy
 from tvtorch._photo.shot import Shot
@@ -98,15 +98,16 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
     if (reduction := reduction_needed(shot, found, size)) > 1:
         return _on_copy(shot, reduction, size, turns)
     if turns and _shows_turn(shot) and _may_be_swept(found):
-        sweep = plain_sweep(single.shot, found.kernel, widest)
-        if sweep is not None:
+        sweep = strongest_sweep(single.shot, widest)
+        single = single._replace(line=sweep.path())
+        if is_plain(sweep, single.shot, found.kernel, widest):
             return _swept(sweep, single, widest)
     return concluded(under_either_curve(single, size), widest, turns)
 
 
 def concluded(single: Single, widest: int, turns: bool) -> Estimate:
     """The single kernel or, if ``turns`` are wanted, the camera's path where that serves better."""
-    shot, found, confirmed, _ = single
+    shot, found, confirmed = single[:3]
     kernel, turns = centred(found.kernel, 1, widest), turns and _shows_turn(shot)
     shaken = _may_roll(single, turns) or (found.gain > _STRONG_GAIN and is_path(kernel))
     if is_haze(kernel) and not shaken and has_sharp_subject(shot):
@@ -152,8 +153,9 @@ def _turn(single: Single, widest: int) -> Turn:
 
     A strong roll fits no single kernel, and the wrong curve can then win by chance.
     """
-    for shot, found, _, _ in filter(None, (single.replaced, single)):
-        turn = search_turn(shot, centred(found.kernel, 1, widest), _is_trusted(found), widest)
+    for one in filter(None, (single.replaced, single)):
+        kernel = centred(one.found.kernel, 1, widest)
+        turn = search_turn(one.shot, kernel, _is_trusted(one.found), widest, one.line)
         if _serves(turn) and turn.gain > single.found.gain:
             break
     return turn

@@ -1,5 +1,6 @@
 """Choosing among paths. Any start can stop at a wrong one, which shows only on a fine level."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from torch import Tensor
@@ -23,6 +24,8 @@ _REPEATS, _PROGRESS = 2, 0.1
 _LIKELIHOOD_WEIGHT = 10.0
 # The likelihood favours a short path, so between two paths this much less regret decides alone.
 _DECISIVE = 0.1
+# The regret that the logarithm of a path's length makes up for, and the most that it does.
+_LENGTH_WEIGHT, _MOST_LENGTH = 0.5, 0.2
 
 
 def holds(start: Paths, rival: Rival, places: Places) -> bool:
@@ -60,6 +63,13 @@ def winner(
         if lead < _PROGRESS:
             break
     return best
+
+
+def outdoes(rival: Rival, path: Paths, level: Level, places: Places) -> bool:
+    """Whether it beats a path that may have stopped short, which passes for right more easily."""
+    step = level.advanced(path.kernels(places), 1, TIED_STEPS + 1)
+    longer = _LENGTH_WEIGHT * math.log((rival.path.spread + 1e-6) / (path.spread + 1e-6))
+    return regret_of(rival.step) < regret_of(step) + min(max(longer, -_MOST_LENGTH), _MOST_LENGTH)
 
 
 def scores(level: Level, rivals: list[tuple[Tensor, Step]]) -> list[float]:

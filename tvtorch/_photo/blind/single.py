@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from tvtorch._photo.blind.path import Paths
 from tvtorch._photo.blind.search import WIDEST, Found, search
 from tvtorch._photo.blind.support import centred, covariance, likeness
 from tvtorch._photo.long_blur import reduction_for, shrunk, size_on_copy
@@ -36,6 +37,7 @@ class Single(NamedTuple):
     found: Found
     confirmed: bool = False
     replaced: "Single | None" = None  # That under the shot's own curve, if this one is not.
+    line: Paths | None = None  # The steady turn with the strongest echo, if that was looked for.
 
 
 def searched(shot: Shot, size: int | None) -> Single:

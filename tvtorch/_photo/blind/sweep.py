@@ -16,7 +16,7 @@ from torch import Tensor
 from tvtorch._operators.filters import box_mean, smoothed
 from tvtorch._operators.spectra import fast_length
 from tvtorch._photo.blind.patches import patches_of
-from tvtorch._photo.blind.path import Places, traced
+from tvtorch._photo.blind.path import DEGREE, Paths, Places, traced
 from tvtorch._photo.blind.support import zoomed
 from tvtorch._photo.pyramid import RATIO, reduced
 from tvtorch._photo.shot import Shot
@@ -27,7 +27,8 @@ from tvtorch._tensors import like
 _SHORTEST, _LONGEST, _MOST_ROLL = (4.5, 6.5), 26, 14
 # There the echo is gathered in up to so many cells to a side, and along so many directions.
 _CELLS, _CELL_SIDES, _DIRECTIONS = 10, (14, 30), 8
-_PERSPECTIVE = 0.3
+# A usual perspective, and the variance of a point.
+_PERSPECTIVE, _POINT = 0.3, 0.2
 # The finer levels, the steps on each, and the first and last step in pixels of the level.
 _LEVELS, _STEPS, _STEP_SIZES = 4, 8, (0.5, 0.08)
 # How freely the lines depart from those of a rigid turn, as they do under a rolling shutter.
@@ -55,6 +56,15 @@ class Sweep(NamedTuple):
     def length(self) -> float:
         """That of the middle line, or what the roll gives a usual one if that is more."""
         return float(max(self.coefficients[0].norm(), self.coefficients[1:3].norm() / 2))
+
+    def path(self) -> Paths:
+        """The rigid turn whose lines are nearest to these, at a steady speed."""
+        steps = like(torch.linspace(-0.6, 0.6, 5), self.coefficients)
+        powers = _powers(torch.cartesian_prod(steps, steps))
+        rigid = (powers @ _rigid(torch.eye(3).to(powers))).flatten(1)
+        turn = (rigid @ rigid.T).inverse() @ rigid @ (powers @ self.coefficients).flatten()
+        rest = turn.new_tensor([0] * 3 * (DEGREE - 1) + [_PERSPECTIVE, _POINT])
+        return Paths(torch.cat([turn / math.sqrt(12), rest])[None])
 
     def lines(self, centres: Tensor) -> Tensor:
         return _powers(centres) @ self.coefficients
@@ -103,18 +113,17 @@ class _Edges(NamedTuple):
         return -(ends[0] * ends[1]).sum(0) * (lengths - shortest + 0.5).clamp(0, 1)
 
 
-def plain_sweep(shot: Shot, kernel: Tensor, widest: int) -> Sweep | None:
-    """A grey shot's sweep, if it plainly has one. ``kernel`` is the best that was found for it."""
-    sweep = strongest_sweep(shot, widest)
+def is_plain(sweep: Sweep, shot: Shot, kernel: Tensor, widest: int) -> bool:
+    """Whether it plainly is a grey shot's blur. ``kernel`` is the best that was found for that."""
     if sweep.echo < _PLAIN_ECHO or sweep.coefficients[0].abs().max() > widest:
-        return None
+        return False
     # The ends of a curved path echo too, but a straight line then explains the shot badly.
     scale = min(_COMPARED_LENGTH / sweep.length, 1)
     level, places = patches_of(shot, scale, widest, 80, sweep.length)
     others = zoomed(kernel, level.scale), kernel.new_ones(1, 1, 1, 1)
     rivals = [sweep.kernels(places), *(k.expand(len(places.centres), -1, -1, -1) for k in others)]
     own, single, none = level.improbabilities(rivals).sum(1).tolist()
-    return sweep if none - own > max(_LEAD_OVER_NONE, _SHARE_OF_LEAD * (none - single)) else None
+    return none - own > max(_LEAD_OVER_NONE, _SHARE_OF_LEAD * (none - single))
 
 
 def strongest_sweep(shot: Shot, widest: int) -> Sweep:

@@ -9,7 +9,7 @@ from tvtorch._photo.blind.evidence import shares
 from tvtorch._photo.blind.level import Level
 from tvtorch._photo.blind.patches import halved, patches_of
 from tvtorch._photo.blind.path import Paths, Places
-from tvtorch._photo.blind.path_rivals import TIED_STEPS, holds, scores, winner
+from tvtorch._photo.blind.path_rivals import TIED_STEPS, holds, outdoes, scores, winner
 from tvtorch._photo.blind.path_steps import (
     FIRM_PHASE,
     Rival,
@@ -57,20 +57,27 @@ class Turn(NamedTuple):
         return cls(path, regret, float(shares(step) @ step.idle_regret) - regret, lead)
 
 
-def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
+def search_turn(
+    shot: Shot, kernel: Tensor, trusted: bool, widest: int, line: Paths | None = None
+) -> Turn:
     """``kernel`` is the best for the whole frame, which often suits a part of it.
 
-    If it is ``trusted``, and beats the first path beyond dispute, no other is tried.
+    If it is ``trusted``, and beats the first path beyond dispute, no other is tried. A ``line``
+    is one more start, which owes nothing to the kernel.
     """
 
     def patches(index: int, side: int, spread: float = 0) -> tuple[Level, Places]:
         # The length of a straight path with that spread.
         return patches_of(shot, RATIO**index, widest, side, spread * math.sqrt(12))
 
-    deviation = float(covariance(kernel).trace().sqrt())
-    reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
-    top = max(int(math.log(max(reduction, 1), 1 / RATIO)), 3)
+    def in_small_patches(rough: Paths, first: int) -> Paths:
+        """From this level to the one above the comparison. A strong roll blurs them more evenly."""
+        for depth, index in enumerate(range(first, top - 3, -1)):
+            small = patches(index, _SMALL[min(depth, 2)], rough.spread)
+            rough = loosened(rough, *halved(*small, depth), 0)
+        return rough
 
+    top = _top(shot, float(covariance(kernel).trace().sqrt()))
     level, places = patches(top, _SOUGHT)
     path = sought(level, places, _ovals(zoomed(kernel, level.scale)), _FROM_ROUGH)
     level, places = patches(top - 1, _SOUGHT, path.spread)
@@ -82,12 +89,9 @@ def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
         return sought(level, places, zoomed(kernel, level.scale), _FROM_SHAPE)
 
     def from_no_blur(_: Paths) -> Paths:
-        """The others share the single kernel's errors, and patches too large for a strong roll."""
+        """The others share the single kernel's errors."""
         coarsest = halved(*patches(top, _SMALL[0]), 0)
-        rough = sought(*coarsest, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL)
-        for depth, side in enumerate(_SMALL):
-            rough = loosened(rough, *halved(*patches(top - depth, side, rough.spread), depth), 0)
-        return rough
+        return in_small_patches(sought(*coarsest, kernel.new_ones(1, 1, 1, 1), _FROM_PIXEL), top)
 
     def from_ovals(best: Paths) -> Paths:
         ovals = _ovals(best.kernels(places))
@@ -101,6 +105,12 @@ def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
             if lead < 0 and closer < _FAVOUR:
                 return Turn.of(best, lead)
         best = winner(best.path, [from_kernel, from_no_blur, from_ovals], *finer)
+    if line is not None:
+        other = in_small_patches(line, max(_top(shot, line.spread), top))
+        shared = patches(top - 3, _COMPARED, max(other.spread, best.path.spread))
+        rival = refined(other, *shared, TIED_STEPS + 1, 1)
+        if outdoes(rival, best.path, *shared):
+            best, finer = rival, shared
     for index in reversed(range(top - 3)):
         finer = patches(index, _COMPARED, best.path.spread)
         best = refined(best.path, *finer, 1 if index else TIED_STEPS)
@@ -109,6 +119,12 @@ def search_turn(shot: Shot, kernel: Tensor, trusted: bool, widest: int) -> Turn:
         return turn
     final = patches(0, _FINAL, best.path.spread)
     return turn._replace(path=settled(best.path, *final, TIED_STEPS + 1))
+
+
+def _top(shot: Shot, deviation: float) -> int:
+    """The coarsest level for a blur of this deviation."""
+    reduction = min(min(shot.image.shape[-2:]) / _COARSEST, deviation / _COARSEST_BLUR)
+    return max(int(math.log(max(reduction, 1), 1 / RATIO)), 3)
 
 
 def _against(kernel: Tensor, rival: Rival, level: Level, places: Places) -> tuple[float, float]:
