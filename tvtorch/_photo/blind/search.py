@@ -21,6 +21,8 @@ from tvtorch._photo.shot import Shot
 WIDEST = 121
 # Below this regret the first search is right, and no fresh starts are made.
 _CLEAR = 0.35
+# Above this regret a search is lost. If the blur may have this length, it may have been too long.
+_LOST, _LONG = 0.7, 100
 # Above this regret a straight motion is looked for too. One that is plain to see has this gain.
 _DOUBTFUL, _PLAIN_GAIN = 0.3, 0.5
 # A straight motion is also looked for if the kernel has kept this much in one pixel.
@@ -57,9 +59,10 @@ class Found(NamedTuple):
 
 def search(shot: Shot, size: int | None) -> Found:
     pyramid = _Pyramid.of(shot, size)
-    found = pyramid.finished(pyramid.descended())
-    if found.regret > _CLEAR:
-        found = pyramid.restarted(found)
+    found = pyramid.searched()
+    if found.regret > _LOST and pyramid.widest >= _LONG:
+        other = pyramid.from_half()
+        found = other if other.regret < _CLEAR and other.gain > _PLAIN_GAIN else found
     doubtful = found.doubt > _DOUBTFUL or found.kernel.max() > _UNMOVED
     line = streak(pyramid.level(0, found.kernel).shot.image, pyramid.widest) if doubtful else None
     # Small print misleads the network, and shows a straight motion more plainly than any scene.
@@ -84,6 +87,15 @@ class _Pyramid(NamedTuple):
         end = min(max(math.ceil(excess), 0), top)
         whole = [_whole(shot, RATIO**index, widest) for index in range(top, end - 1, -1)]
         return cls(shot, widest, whole, range(end - 1, -1, -1))
+
+    def searched(self) -> Found:
+        found = self.finished(self.descended())
+        return self.restarted(found) if found.regret > _CLEAR else found
+
+    def from_half(self) -> Found:
+        """On a copy of half the size, a long blur is like those that the network has learnt."""
+        small = self.of(reduced(self.shot, 0.5), self.widest // 2).searched()
+        return self.finished(zoomed(small.kernel, 2 * self.whole[-1].scale))
 
     def descended(self) -> Tensor:
         """From no blur, through the whole levels."""
