@@ -1,14 +1,14 @@
-"""The last resort of a search for one kernel."""
+"""The last resorts of a search for one kernel."""
 
 import pytest
 import torch
 from references import astronaut, shake
 
 from tvtorch import Convolution
-from tvtorch._photo.blind import search
+from tvtorch._photo.blind import estimate, search, single
 from tvtorch._photo.blind.support import likeness
 from tvtorch._photo.shot import measured
-from tvtorch._photo.tone import LINEAR
+from tvtorch._photo.tone import LINEAR, SRGB
 
 LOST = search.Found(torch.ones(1, 1, 1, 1), 1.0, 0.0)
 
@@ -34,3 +34,15 @@ def test_a_kernel_of_the_copy_that_is_doubtful_or_weak_is_dropped(shot, regret, 
     monkeypatch.setattr(search._Pyramid, "searched", lambda _: LOST)
     monkeypatch.setattr(search._Pyramid, "from_half", lambda _: other)
     assert search.search(shot, None) is LOST
+
+
+@pytest.mark.parametrize(("gain", "copied"), [(1.0, False), (0.5, True)])
+def test_no_copy_is_restored_if_the_other_curve_plainly_shows_the_kernel(
+    shot, gain, copied, monkeypatch
+):
+    other = search.Found(shake(9).float()[None, None], 0.1, gain)
+    monkeypatch.setattr(single, "search", lambda one, _: other if one.curve.linear else LOST)
+    monkeypatch.setattr(estimate, "stays_sharp", lambda _: False)
+    monkeypatch.setattr(estimate, "reduction_needed", lambda *_: 2)
+    monkeypatch.setattr(estimate, "_on_copy", lambda *_: None)
+    assert (estimate.estimated(shot._replace(curve=SRGB), None, turns=False) is None) == copied

@@ -96,6 +96,10 @@ def estimated(shot: Shot, size: int | None, turns: bool) -> Estimate:
             return Estimate(kernel, 0, None, SHARP, found)
         return concluded(single, widest, turns)
     if (reduction := reduction_needed(shot, found, size)) > 1:
+        # The tone curve may have been at fault, and a copy loses the finest detail.
+        other = under_either_curve(single, size)
+        if _is_trusted(other.found) and other.found.gain > _STRONG_GAIN:
+            return concluded(other, widest, turns)
         return _on_copy(shot, reduction, size, turns)
     if turns and _shows_turn(shot) and _may_be_swept(found):
         sweep = strongest_sweep(single.shot, widest)
